@@ -1,0 +1,65 @@
+"""Coordinates in which the design's columns are orthonormal.
+
+The solver works in them, so its steps and stopping rule do not depend on the
+units or the coding of any covariate.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pacate._core.blocks import Block, Blocks
+from pacate._util import Array
+
+# A Gram matrix squares the condition number. Below this one it keeps 11 digits.
+_MILD = 300.0
+# Columns scaled to unit length that cancel to within this are collinear.
+_COLLINEAR = 1e-11
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A map ``transform`` (columns, rank) such that ``X @ transform`` is white."""
+
+    transform: Array
+    lengths: Array  # root mean square of each column
+    null: Array  # (columns, columns - rank): combinations of unit columns that vanish
+    mild: bool  # whether sums over the raw columns are accurate enough
+
+
+def gram_of(block: Block, columns: Array) -> Array:
+    """Return the weighted sum of the outer products of a block's rows."""
+    if block.weights is not None:
+        columns = columns * np.sqrt(block.weights)
+    return columns @ columns.T
+
+
+def find_basis(
+    blocks: Blocks, columns: Callable[[Block], Array], gram: Array, mass: float
+) -> Basis:
+    """Whiten from the Gram matrix where that is safe, and from a QR otherwise."""
+    lengths = np.sqrt(np.diag(gram) / mass)
+    unit = np.where(lengths > 0, lengths, 1.0)
+    values, vectors = np.linalg.eigh(gram / mass / np.outer(unit, unit))
+    mild = bool(values[0] * _MILD**2 > values[-1])
+    if mild:
+        singular = np.sqrt(values)
+    else:
+
+        def triangle(block: Block) -> Array:
+            root = 1.0 if block.weights is None else np.sqrt(block.weights)
+            return np.linalg.qr((columns(block) * root).T / unit, mode="r")
+
+        factor = blocks.reduce(triangle, _merge_triangles)
+        _, found, rows = np.linalg.svd(factor / np.sqrt(mass))
+        singular, vectors = np.pad(found, (0, len(unit) - len(found))), rows.T
+    kept = singular > _COLLINEAR * singular.max()
+    transform = vectors[:, kept] / singular[kept] / unit[:, None]
+    return Basis(transform, lengths, vectors[:, ~kept], mild)
+
+
+def _merge_triangles(left: Array, right: Array) -> Array:
+    return np.linalg.qr(np.vstack([left, right]), mode="r")

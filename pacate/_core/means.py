@@ -1,0 +1,104 @@
+"""Weighted means of per-row values, with their sampling covariance.
+
+Every standard error in the package comes from here, so each allows in the same
+way for weights, clusters and propensities estimated by the arms' shares.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pacate._core.blocks import Block, Blocks
+from pacate._util import Array
+
+
+class Values(NamedTuple):
+    """What one block contributes to the means of p quantities."""
+
+    values: Array  # (p, rows)
+    # (p, all arms): weighted sums, by arm, of the part divided by that arm's share
+    share_sums: Array | None = None
+    inflation: Array | None = None  # (rows,): leverage adjustment
+
+
+@dataclass(frozen=True)
+class Means:
+    """Means, their covariance, and the clusters counted in each way."""
+
+    mean: Array
+    cov: Array
+    clusters: tuple[int, ...]
+
+    @property
+    def se(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+
+    @property
+    def df(self) -> float:
+        """Degrees of freedom for a t distribution: infinite without clusters."""
+        return max(min(self.clusters) - 1, 1) if self.clusters else math.inf
+
+    def combine(self, matrix: Array) -> Means:
+        """Return the estimates of linear combinations of the means."""
+        return Means(matrix @ self.mean, matrix @ self.cov @ matrix.T, self.clusters)
+
+
+def linear_in_scores(
+    block: Block, fn: Callable[[Array], Array], shift: Any = 0
+) -> Values:
+    """Describe the values ``fn(Y*) - shift``, for a linear ``fn``."""
+    sums = None
+    if block.share_part is not None:
+        sums = fn(block.share_part) @ block.weigh(block.membership()).T
+    return Values(fn(block.target) - shift, sums)
+
+
+def estimate_means(
+    blocks: Blocks, fn: Callable[[Block], Values], ways: int, correct: bool = True
+) -> Means:
+    """Estimate the means of ``fn``, clustered in 0, 1 or 2 ``ways``.
+
+    A row's influence is its value less an offset that depends only on its arm.
+    Summing the values together with the arm indicators lets the offsets, which
+    are not known until the end, be applied afterwards.
+    """
+
+    def stack(block: Block, part: Values) -> Array:
+        rows = np.concatenate([part.values, block.membership()])
+        for factor in (block.weights, part.inflation):
+            if factor is not None:
+                rows *= factor
+        return rows
+
+    def totals(block: Block) -> tuple[Any, ...]:
+        part = fn(block)
+        weights = block.weigh(np.ones(len(block)))
+        gram = None
+        if not ways:
+            rows = stack(block, part)
+            gram = rows @ rows.T
+        return (
+            part.values @ weights,
+            block.membership() @ weights,
+            part.share_sums,
+            gram,
+        )
+
+    total, arm_mass, share_sums, gram = blocks.reduce(totals)
+    mass, counts = arm_mass.sum(), []
+    if ways:
+        gram = 0.0
+        for way, sign in enumerate([1] if ways == 1 else [1, 1, -1]):
+            part, count = blocks.cluster_gram(lambda b: stack(b, fn(b)), way)
+            gram += sign * part * (count / max(count - 1, 1) if correct else 1)
+            counts.append(count)
+    offsets = np.outer(total / mass, np.ones(len(arm_mass)))
+    if share_sums is not None:
+        offsets += share_sums / arm_mass - share_sums.sum(axis=1, keepdims=True) / mass
+    influence = np.hstack([np.eye(len(total)), -offsets]) / mass
+    return Means(total / mass, influence @ gram @ influence.T, tuple(counts[:2]))

@@ -1,0 +1,181 @@
+"""Cross-validation along a path of falling sigmas."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pacate._core.blocks import Block
+from pacate._core.loss import best_arm, under
+from pacate._core.means import Means, Values, estimate_means
+from pacate._core.problem import Geometry, Problem, Query
+from pacate._core.solver import EXACT, Climber, Solution, Status, Task, run
+from pacate._util import Array
+
+# The step that ends a fit is still taken, so the error left is far smaller.
+_TOLERANCE = 3e-3
+GRID_SIZE = 14
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One sigma and penalty: the fit to all rows, then the fit without each fold."""
+
+    sigma: float
+    alpha: float
+    fits: Sequence[Solution]
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.fits) and all(fit.converged for fit in self.fits)
+
+
+@dataclass(frozen=True)
+class Search:
+    """What to try, and how to choose."""
+
+    sigmas: Sequence[float] | None = None  # falling; None is the default grid
+    alphas: Sequence[float] = (0.0,)  # falling
+    criterion: str = "profit"
+    rule: str = "1se"
+    folds: int = 5
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The candidates, safest first, and the scores of those that converged."""
+
+    search: Search
+    candidates: Sequence[Candidate]
+    scored: Sequence[int]
+    scores: Means
+    paired: Array
+    chosen: int
+    solution: Solution  # the chosen fit to all rows, at full accuracy
+
+
+def cross_validate(
+    problem: Problem, search: Search, ways: int, tick: Callable[[], object]
+) -> Choice | None:
+    """Choose sigma and the penalty on folded rows; None if every candidate fails."""
+    geometry = problem.geometry
+    sigmas = search.sigmas or default_sigmas(geometry)
+    paths = [trace_path(problem, sigmas, a, search.folds, tick) for a in search.alphas]
+    candidates = [c for at_sigma in zip(*paths, strict=True) for c in at_sigma]
+    while scored := [i for i, c in enumerate(candidates) if c.converged]:
+        scores = score_path(problem, [candidates[i] for i in scored], ways)
+        place, paired = choose(scores, search.criterion, search.rule)
+        best = candidates[chosen := scored[place]]
+        climber = Climber(geometry, geometry.ridge(best.alpha))
+        (found,) = run(problem, [climber.descend(best.fits[0], best.sigma, EXACT)])
+        if found.converged:
+            return Choice(search, candidates, scored, scores, paired, chosen, found)
+        # The path's looser tolerance took a slow runaway for a maximum.
+        candidates[chosen] = replace(best, fits=[found])
+    return None
+
+
+def default_sigmas(geometry: Geometry) -> list[float]:
+    """Return a grid scaled to how far the least-squares effects lie from the cost."""
+    if geometry.reach <= 1e-7 * geometry.noise:
+        return [math.inf]
+    return [
+        math.inf,
+        *(4 * geometry.reach * 2 ** (-j / 2) for j in range(GRID_SIZE - 1)),
+    ]
+
+
+def trace_path(
+    problem: Problem,
+    sigmas: Sequence[float],
+    alpha: float,
+    folds: int,
+    tick: Callable[[], object],
+) -> list[Candidate]:
+    """Fit each sigma in falling order, until the first at which any fit fails."""
+    whole = Climber(problem.geometry, problem.geometry.ridge(alpha))
+    starts = run(problem, [_start_fold(whole, fold) for fold in range(folds)])
+    climbers = [whole, *(climber for climber, _ in starts)]
+    first = replace(whole.least_squares(), effective_nobs=math.nan)
+    history = [[first], *([start] for _, start in starts)]
+    path: list[Candidate] = []
+    for sigma in sigmas:
+        fits: list[Solution] = []
+        if not path or path[-1].converged:
+            pairs = zip(climbers, history, strict=True)
+            fits = run(problem, [_advance(c, past, sigma) for c, past in pairs])
+        path.append(Candidate(sigma, alpha, fits))
+        tick()
+    return path
+
+
+def _start_fold(whole: Climber, fold: int) -> Task[tuple[Climber, Solution]]:
+    """Fit least squares without a fold, pinning what only that fold identifies."""
+    sums = yield Query(np.zeros_like(whole.geometry.ols), math.inf, True, fold)
+    assert sums.hessian is not None
+    bends, axes = np.linalg.eigh(whole.penalty - sums.hessian)
+    unseen = axes[:, bends < 1e-7]
+    penalty = whole.penalty + unseen @ unseen.T
+    coef = np.linalg.solve(penalty - sums.hessian, sums.gradient)
+    start = Solution(coef, math.inf, Status.CONVERGED, 0, sums.effective_nobs)
+    return replace(whole, penalty=penalty, holdout=fold), start
+
+
+def _advance(climber: Climber, past: list[Solution], sigma: float) -> Task[Solution]:
+    last = past[-1]
+    if math.isinf(sigma) and climber.holdout is not None:
+        return last
+    found = yield from climber.descend(last, sigma, _TOLERANCE)
+    past.append(found)
+    return found
+
+
+def score_path(problem: Problem, path: Sequence[Candidate], ways: int) -> Means:
+    """Estimate each candidate's held-out profit, then each one's squared error."""
+    lens = problem.lens
+    multipliers = np.array([[lens.weights(f.coef) for f in c.fits[1:]] for c in path])
+
+    def held_out(block: Block) -> Values:
+        x = lens.columns(block)
+        effects = np.zeros((len(path), lens.arms, len(block)))
+        for fold in range(multipliers.shape[1]):
+            rows = np.flatnonzero(block.fold == fold)
+            effects[..., rows] = multipliers[:, fold] @ x[:, rows]
+        return score_effects(block, effects)
+
+    return estimate_means(problem.blocks, held_out, ways)
+
+
+def score_effects(block: Block, effects: Array) -> Values:
+    """Give the profits, then the squared errors, of (models, arms, rows) effects."""
+    choices = [best_arm(effect, block.cost) for effect in effects]
+    gain, errors = block.target - block.cost, block.target - effects
+    values = [*(under(arm, gain) for arm in choices), *(errors**2).mean(axis=1)]
+    share_sums = None
+    if block.share_part is not None:
+        parts = [under(arm, block.share_part) for arm in choices]
+        parts.extend(2 * (errors * block.share_part).mean(axis=1))
+        share_sums = np.array(parts) @ block.weigh(block.membership()).T
+    return Values(np.array(values), share_sums)
+
+
+def choose(scores: Means, criterion: str, rule: str) -> tuple[int, Array]:
+    """Pick among candidates listed safest first.
+
+    Returns the index, and the paired standard error of each one's gap to the best.
+    """
+    count = len(scores.mean) // 2
+    part = slice(0, count) if criterion == "profit" else slice(count, None)
+    merit = scores.mean[part] * (1 if criterion == "profit" else -1)
+    cov = scores.cov[part, part]
+    # Identical policies must tie whatever the rounding of their sums.
+    slack = 1e-9 * scores.se[part].max()
+    best = int(np.argmax(merit >= merit.max() - slack))
+    variance = np.diag(cov) + cov[best, best] - 2 * cov[best]
+    paired = np.sqrt(np.maximum(variance, 0))
+    if rule == "best":
+        return best, paired
+    return int(np.argmax(merit >= merit[best] - paired - slack)), paired

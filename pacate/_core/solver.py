@@ -1,0 +1,166 @@
+"""A safeguarded Newton method that follows the maximum as sigma falls.
+
+A fit is a generator: it yields the points it needs and is sent their sums.
+``run`` can so serve any number of fits with one pass over the rows per step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Generator, Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import TypeVar
+
+import numpy as np
+
+from pacate._core.problem import Geometry, Problem, Query, Sums
+from pacate._util import Array
+
+T = TypeVar("T")
+Task = Generator[Query, Sums, T]
+
+# Tolerances bound the last step's root mean square change in the predicted
+# effects, as a share of sigma (or of Y*, if that is smaller).
+EXACT = 1e-9
+_ROUGH = 0.1
+# Curvature is 1 under least squares. Below this, the objective cannot tell a
+# coefficient from an infinite one.
+FLAT = 1e-8
+# With so few effective rows per coefficient, the fit merely threads those rows.
+_FEWEST_ROWS = 2.0
+
+
+class Status(Enum):
+    """How a fit ended."""
+
+    CONVERGED = "converged"
+    DIVERGED = "diverged"
+    STOPPED = "stopped"  # out of iterations
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a fit ended."""
+
+    coef: Array
+    sigma: float
+    status: Status
+    iterations: int = 0
+    effective_nobs: float = math.nan
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
+
+
+@dataclass(frozen=True)
+class Climber:
+    """The settings of one fit: its penalty and the rows it may see."""
+
+    geometry: Geometry
+    penalty: Array
+    maxiter: int = 100
+    holdout: int | None = None
+    callback: Callable[[Array], object] | None = None
+
+    def least_squares(self) -> Solution:
+        """Return the ridge fit to all rows, which needs no pass."""
+        ols = self.geometry.ols
+        coef = np.linalg.solve(np.eye(len(ols)) + self.penalty, ols)
+        return Solution(coef, math.inf, Status.CONVERGED)
+
+    def approach(self, start: Solution, sigma: float) -> Task[Solution]:
+        """Lower sigma by halves, roughly, until it is within one of the goal."""
+        stage = min(start.sigma, 2 * self.geometry.reach) / 2
+        while stage > sigma * 1.4 and start.converged:
+            found = yield from self.climb(start.coef, stage, _ROUGH)
+            start = replace(found, iterations=start.iterations + found.iterations)
+            stage /= 2
+        return start
+
+    def descend(self, start: Solution, sigma: float, tol: float) -> Task[Solution]:
+        """Follow the maximum from a larger sigma down to this one."""
+        near = yield from self.approach(start, sigma)
+        if not near.converged:
+            return replace(near, sigma=sigma)
+        found = yield from self.climb(near.coef, sigma, tol)
+        return replace(found, iterations=near.iterations + found.iterations)
+
+    def climb(self, coef: Array, sigma: float, tol: float) -> Task[Solution]:
+        """Find the local maximum uphill of ``coef``."""
+        geometry = self.geometry
+        unit = min(sigma, geometry.noise)
+        fewest = min(_FEWEST_ROWS * len(coef) / geometry.arms, geometry.nobs / 4)
+        radius, previous = sigma, math.inf
+        here = yield from self._look(coef, sigma, True)
+        for iteration in range(1, self.maxiter + 1):
+            if here.hessian is not None:
+                bends, axes = np.linalg.eigh(-here.hessian)
+            done = Solution(
+                coef, sigma, Status.DIVERGED, iteration, here.effective_nobs
+            )
+            collapsed = here.effective_nobs < fewest and math.isfinite(sigma)
+            if collapsed or not np.abs(bends).min() > FLAT:
+                return done
+            # Absolute curvatures turn a saddle's downhill axes uphill.
+            step = axes @ (axes.T @ here.gradient / np.abs(bends))
+            length = float(np.linalg.norm(step))
+            rounding = 1e-14 * geometry.noise / np.abs(bends).min()
+            if length <= max(tol * unit, rounding):
+                if bends[0] > 0:
+                    return replace(done, coef=coef + step, status=Status.CONVERGED)
+                step, length = axes[:, 0] * math.copysign(unit, step @ axes[:, 0]), unit
+            # Near the top the Hessian barely moves, and it is most of a pass's cost.
+            reuse = bends[0] > 0 and length < min(0.02 * sigma, 0.1 * previous)
+            while True:
+                move = step * min(1.0, radius / length)
+                there = yield from self._look(coef + move, sigma, not reuse)
+                if _improves(here, there, move):
+                    break
+                radius, reuse = min(radius, length) / 4, False
+                if radius < EXACT * unit:
+                    return done
+            if length > radius:
+                radius *= 2
+            coef, here, previous = coef + move, there, length
+            if self.callback is not None:
+                self.callback(geometry.transform @ coef)
+        return Solution(coef, sigma, Status.STOPPED, self.maxiter, here.effective_nobs)
+
+    def _look(self, coef: Array, sigma: float, hessian: bool) -> Task[Sums]:
+        sums = yield Query(coef, sigma, hessian, self.holdout)
+        return penalise(sums, coef, self.penalty)
+
+
+def penalise(sums: Sums, coef: Array, penalty: Array) -> Sums:
+    pull = penalty @ coef
+    hessian = None if sums.hessian is None else sums.hessian - penalty
+    return Sums(
+        sums.value - coef @ pull / 2, sums.gradient - pull, hessian, sums.effective_nobs
+    )
+
+
+def _improves(here: Sums, there: Sums, move: Array) -> bool:
+    """Apply Armijo's test, to the slopes where rounding hides the values' change."""
+    promised = here.gradient @ move
+    gain = there.value - here.value
+    if max(abs(gain), promised) < 1e-11 * abs(here.value):
+        gain = (promised + there.gradient @ move) / 2
+    return bool(gain >= 1e-4 * promised)
+
+
+def run(problem: Problem, tasks: Sequence[Task[T]]) -> list[T]:
+    """Drive the tasks to their ends, sharing each pass among those still running."""
+    results: dict[int, T] = {}
+    answers: dict[int, Sums | None] = dict.fromkeys(range(len(tasks)))
+    while answers:
+        queries = {}
+        for i, answer in answers.items():
+            try:
+                queries[i] = next(tasks[i]) if answer is None else tasks[i].send(answer)
+            except StopIteration as stop:
+                results[i] = stop.value
+        sums = problem.evaluate(list(queries.values())) if queries else []
+        answers = dict(zip(queries, sums, strict=True))
+    return [results[i] for i in range(len(tasks))]

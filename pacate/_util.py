@@ -1,0 +1,110 @@
+"""Small services shared by every layer: warnings, progress, extras, arguments."""
+
+from __future__ import annotations
+
+import importlib.util
+import inspect
+import math
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Seed = int | np.random.Generator | None
+
+_EXTRAS = {"matplotlib": "plot", "sklearn": "sklearn", "torch": "torch", "dask": "dask"}
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the caller's line, however deep in the package we are."""
+    frame, level = inspect.currentframe(), 1
+    inside = ("pacate", "statsmodels", "functools")
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in inside:
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def require(module: str, feature: str) -> ModuleType:
+    """Import an optional dependency, or name the extra that provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.split(".")[0]
+        raise ImportError(
+            f"{feature} needs {package}, which could not be imported. Install the "
+            f'extra pacate[{_EXTRAS[package]}]: pip install ".[{_EXTRAS[package]}]" '
+            "in a checkout of pacate."
+        ) from error
+
+
+def progress_bar(total: int, label: str, show: bool) -> Any:
+    """Return a bar that appears after a second, on a terminal or in a notebook."""
+    notebook = "ipykernel" in sys.modules
+    widgets = notebook and importlib.util.find_spec("ipywidgets") is not None
+    tqdm = importlib.import_module("tqdm.auto" if widgets else "tqdm").tqdm
+    # None leaves it to tqdm, which stays silent unless stderr is a terminal.
+    disable = True if not show else False if notebook else None
+    return tqdm(total=total, desc=label, disable=disable, delay=1, leave=False)
+
+
+def draw_seed(rng: Seed) -> int:
+    """Fix one integer seed, so that every later split can be repeated."""
+    try:
+        return int(np.random.default_rng(rng).integers(2**62))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"rng must be a non-negative integer or a numpy Generator, not {rng!r}."
+        ) from error
+
+
+def listing(values: Iterable[Any], limit: int = 8) -> str:
+    """Quote the first few values for a message."""
+    items = [repr(v.item() if isinstance(v, np.generic) else v) for v in values]
+    more = f", ... ({len(items):,} in all)" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + more
+
+
+def check_choice(name: str, value: Any, options: Iterable[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name} must be one of {listing(options, 12)}, not {value!r}."
+        )
+    return value
+
+
+def check_count(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"{name} must be an integer, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = math.inf, ends: str = "[)"
+) -> float:
+    """Check that a number lies in an interval; ``ends`` holds its brackets."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        above = number >= low if ends[0] == "[" else number > low
+        below = number <= high if ends[1] == "]" else number < high
+        if above and below:
+            return number
+    raise ValueError(
+        f"{name} must be a number in {ends[0]}{low:g}, {high:g}{ends[1]}, "
+        f"not {value!r}."
+    )
+
+
+def check_sigma(sigma: Any) -> float | str:
+    if isinstance(sigma, str):
+        if sigma != "cv":
+            raise ValueError(
+                f'sigma must be a positive number, np.inf or "cv", not {sigma!r}.'
+            )
+        return sigma
+    return check_number("sigma", sigma, 0, ends="(]")
