@@ -1,0 +1,122 @@
+"""The arms of an experiment, and arguments that are given arm by arm."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from pacate._experiment import columns as col
+from pacate._experiment.source import Source
+from pacate._experiment.table import Ref, Table, describe
+from pacate._util import Array, listing
+from pacate.exceptions import DataError
+
+# One reference for every treated arm, or one for each label.
+ByArm = Ref | dict[Any, Ref]
+
+_MOST_ARMS = 20
+
+
+def find_arms(
+    source: Source, column: str, control: Any, several: bool
+) -> tuple[Any, ...]:
+    """Return the arms' labels, the control first."""
+    labels = col.merge_labels(
+        source.map(
+            lambda frame: (
+                col.distinct(frame[column])[:100],
+                col.declared_order(frame[column]),
+            )
+        )
+    )
+    what, found = describe(column, "treatment"), listing(labels)
+    if twins := col.near_twins(labels):
+        raise DataError(
+            f"{what} has labels that differ only by case or spaces: {listing(twins)} "
+            f"(found {found}). Clean it first, as with .str.strip().str.lower()."
+        )
+    if len(labels) == 1:
+        dropped = " once incomplete rows are dropped" if source.missing else ""
+        raise DataError(
+            f"{what} has only the value {found}{dropped}, so one arm is empty. Both "
+            "treated and control rows are needed."
+        )
+    if len(labels) > _MOST_ARMS:
+        raise DataError(
+            f"{what} has more than {_MOST_ARMS} values: {found}. It must name each "
+            "row's arm; bin a dose into a few arms first."
+        )
+    if len(labels) > 2 and not several:
+        raise DataError(
+            f"{what} has {len(labels)} labels: {found}. This model compares two arms. "
+            "Keep two with subset=, or fit them all with pacate.MultiArmCATE."
+        )
+    if control is None:
+        if labels not in ([0, 1], [1, 0]):
+            raise DataError(
+                f"{what} has the values {found}, not 0/1 or booleans. Name the "
+                "untreated one with control=."
+            )
+        control = 0
+    if control not in labels:
+        raise DataError(
+            f"control={control!r} is not a value of {what}, which has {found}. Name "
+            "the untreated one exactly."
+        )
+    first = labels.pop(labels.index(control))
+    return (first, *labels)
+
+
+def label_by_arm(
+    values: Array, index: pd.Index, name: str | None, arms: Sequence[Any], several: bool
+) -> Any:
+    """Present (treated arms, rows) values as a Series, or with a column per arm."""
+    if several:
+        return pd.DataFrame(values.T, index, pd.Index(arms[1:]), copy=True)
+    return pd.Series(values[0], index, name=name, copy=True)
+
+
+def refer_by_arm(table: Table, value: Any, what: str) -> ByArm:
+    if isinstance(value, Mapping):
+        return {
+            k: table.refer(v, f"{what}[{k!r}]", number=True) for k, v in value.items()
+        }
+    return table.refer(value, what, number=True)
+
+
+def columns_in(value: ByArm | Sequence[Ref] | None) -> list[str]:
+    refs = (
+        value.values()
+        if isinstance(value, dict)
+        else value
+        if isinstance(value, list)
+        else [value]
+    )
+    return [ref for ref in refs if isinstance(ref, str)]
+
+
+def for_treated(value: ByArm, arms: Sequence[Any], what: str) -> list[Ref]:
+    """Return one reference for each treated arm."""
+    if not isinstance(value, dict):
+        return [value] * (len(arms) - 1)
+    if strangers := [label for label in value if label not in arms]:
+        raise DataError(
+            f"{what} names {listing(strangers)}, but the arms are {listing(arms)}."
+        )
+    if absent := [label for label in arms[1:] if label not in value]:
+        raise DataError(
+            f"{what} has no entry for the arm(s) {listing(absent)}. Add them."
+        )
+    return [value[label] for label in arms[1:]]
+
+
+def costs_for(value: ByArm, arms: Sequence[Any]) -> list[Ref]:
+    refs = for_treated(value, arms, "cost")
+    if isinstance(value, dict) and value.get(arms[0], 0) != 0:
+        raise DataError(
+            f"cost has an entry for the control, {arms[0]!r}. Costs are relative to "
+            "the control: subtract its cost from the others and leave it out."
+        )
+    return refs

@@ -1,0 +1,109 @@
+"""Cross-fitting of scikit-learn estimators, and of the logit, on rows in memory."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pacate._core.blocks import Block
+from pacate._experiment.linear_models import controls_of, fit_logit
+from pacate._experiment.spec import Scoring
+from pacate._util import Array, require
+from pacate.exceptions import DataError
+
+
+def _splits(rows: Block) -> Iterator[tuple[Array, Array]]:
+    assert rows.fold is not None
+    for fold in np.unique(rows.fold):
+        yield np.flatnonzero(rows.fold != fold), np.flatnonzero(rows.fold == fold)
+
+
+def cross_fit_propensity(rows: Block, scoring: Scoring) -> Array:
+    """Return (all arms, rows) probabilities, each from the other folds."""
+    model, found = scoring.propensity_model, np.empty((len(rows.cost) + 1, len(rows)))
+    learner = (
+        None if isinstance(model, str) else _Learner("propensity_model", rows, scoring)
+    )
+    for train, test in _splits(rows):
+        if learner is None:
+            found[:, test] = fit_logit(rows.take(train), rows.take(test))
+        else:
+            fitted = learner.fit(train, rows.arm.astype(int))
+            found[:, test] = fitted.predict_proba(learner.features(test)).T
+    return _finite(found, "propensity_model")
+
+
+def cross_fit_outcome(rows: Block, scoring: Scoring) -> Array:
+    """Return (all arms, rows) predicted outcomes, from one model per arm and fold."""
+    learner = _Learner("outcome_model", rows, scoring)
+    found = np.empty((len(rows.cost) + 1, len(rows)))
+    for train, test in _splits(rows):
+        x = learner.features(test)
+        for arm, predicted in enumerate(found):
+            fitted = learner.fit(train[rows.arm[train] == arm], rows.outcome)
+            if hasattr(fitted, "predict_proba") and hasattr(fitted, "classes_"):
+                predicted[test] = fitted.predict_proba(x) @ fitted.classes_
+            else:
+                predicted[test] = np.ravel(fitted.predict(x))
+    return _finite(found, "outcome_model")
+
+
+def _finite(values: Array, argument: str) -> Array:
+    if not np.isfinite(values).all():
+        raise DataError(f"{argument} predicted NaN or infinity. Try another estimator.")
+    return values
+
+
+class _Learner:
+    """Fits seeded clones of the caller's estimator."""
+
+    def __init__(self, argument: str, rows: Block, scoring: Scoring) -> None:
+        self._sklearn = require("sklearn", f"{argument} as an estimator")
+        self._argument, self._weights = argument, rows.weights
+        self._model = self._sklearn.clone(getattr(scoring, argument))
+        unseeded = [
+            name
+            for name, value in self._model.get_params().items()
+            if name.split("__")[-1] == "random_state" and value is None
+        ]
+        self._model.set_params(**dict.fromkeys(unseeded, scoring.seed % 2**31))
+        self._x = controls_of(rows).T
+        self._names = list(scoring.control_names) if scoring.controls_as_frame else None
+        if self._names is None and len(scoring.control_names) > 1:
+            self._x = self._x[
+                :, [name != "Intercept" for name in scoring.control_names]
+            ]
+
+    def features(self, rows: Array) -> Any:
+        x = self._x[rows]
+        return x if self._names is None else pd.DataFrame(x, columns=self._names)
+
+    def fit(self, rows: Array, target: Array) -> Any:
+        model, extra = self._sklearn.clone(self._model), {}
+        if self._weights is not None:
+            # Mean 1, or the units of the weights would set the strength of a penalty.
+            extra[self._weight_keyword()] = (
+                self._weights[rows] / self._weights[rows].mean()
+            )
+        model.fit(self.features(rows), target[rows], **extra)
+        return model
+
+    def _weight_keyword(self) -> str:
+        if self._sklearn.get_config()["enable_metadata_routing"]:
+            return "sample_weight"
+        model, prefix = self._model, ""
+        while hasattr(model, "steps"):
+            name, model = model.steps[-1]
+            prefix += f"{name}__"
+        accepts = require("sklearn.utils.validation", self._argument).has_fit_parameter
+        # Searches and other wrappers pass unnamed keywords on to their estimator.
+        inner = getattr(model, "estimator", model)
+        if not accepts(model, "sample_weight") and not accepts(inner, "sample_weight"):
+            raise ValueError(
+                f"{self._argument}: {type(model).__name__}.fit takes no sample_weight, "
+                "so it cannot honour weights=. Choose an estimator that does."
+            )
+        return f"{prefix}sample_weight"

@@ -1,0 +1,84 @@
+"""Rows to score. Unlike rows to fit, incomplete ones stay, as NaN."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pacate._experiment.arms import columns_in, costs_for, refer_by_arm
+from pacate._experiment.design import Design
+from pacate._experiment.matrix import as_floats, is_frame
+from pacate._experiment.table import Table, complete_rows, values_of
+from pacate._util import Array, listing, warn
+from pacate.exceptions import DataError, DataWarning
+
+
+def design_rows(design: Design, data: Any) -> tuple[Table, Array]:
+    """Return the data as a table, and their (columns, rows) design."""
+    if (
+        isinstance(data, pd.Series)
+        and design.columns
+        and set(design.columns) <= set(data.index)
+    ):
+        data = data.to_frame().T  # one row
+    if design.matched_by is not None:
+        table, matrix = matrix_rows(design, data)
+        return table, as_floats(matrix, "data")[0]
+    table = Table.of(data)
+    names = [table.require(name, "The formula") for name in design.columns]
+    frame, _ = complete_rows(table.select(names))
+    warn_if_not_rowwise(design)
+    found, undefined = design.build(frame)
+    found[:, undefined] = np.nan
+    return table, _spread(found, frame, table)
+
+
+def warn_if_not_rowwise(design: Design) -> None:
+    if terms := [name for name, f in design.factors.items() if not f.rowwise]:
+        warn(
+            f"The value of {listing(terms)} depends on the other rows, so it means "
+            "something else here than in fitting. Use center(), standardize() or fixed "
+            "numbers, which are remembered.",
+            DataWarning,
+        )
+
+
+def matrix_rows(design: Design, data: Any) -> tuple[Table, Any]:
+    """For a model fitted to a matrix, return a table of the data and that matrix."""
+    width = len(design.names)
+    if is_frame(data):
+        table = Table.of(data)
+        matrix = table.frame
+        if design.matched_by == "name":
+            named = Table(matrix.rename(columns=str))
+            matrix = named.frame[[named.require(n, "The model") for n in design.names]]
+    else:
+        matrix = data if np.ma.isMA(data) else np.asarray(data)
+        if matrix.ndim < 2:
+            matrix = matrix.reshape((-1, 1) if width == 1 else (1, -1))
+        table = Table.like(matrix)
+    if matrix.shape[1] != width:
+        raise DataError(
+            f"data has {matrix.shape[1]} column(s), but the model was fitted to {width}: "
+            f"{listing(design.names)}. Give the same, with any constant."
+        )
+    return table, matrix
+
+
+def costs_at(table: Table, cost: Any, arms: Sequence[Any]) -> Array:
+    """Return (treated arms, rows) costs for every row of a table."""
+    table = table.copy()
+    refs = costs_for(refer_by_arm(table, cost, "cost"), arms)
+    frame, _ = complete_rows(table.select(columns_in(refs)))
+    return _spread(values_of(frame, refs, "cost"), frame, table)
+
+
+def _spread(values: Array, frame: pd.DataFrame, table: Table) -> Array:
+    if len(frame) == len(table.index):
+        return values
+    out = np.full((len(values), len(table.index)), np.nan)
+    out[:, frame.index.to_numpy()] = values
+    return out
