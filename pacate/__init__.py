@@ -1,0 +1,19 @@
+"""Profit-aligned treatment effects: a regression table and a targeting rule."""
+
+from pacate import datasets, distributions, exceptions
+from pacate._linear.model import MultiArmCATE, ProfitAlignedCATE
+from pacate._loading import load
+from pacate._policy.foreign import cate_from_scores, evaluate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MultiArmCATE",
+    "ProfitAlignedCATE",
+    "cate_from_scores",
+    "datasets",
+    "distributions",
+    "evaluate",
+    "exceptions",
+    "load",
+]

@@ -1,0 +1,1 @@
+"""The statsmodels classes: they name things, delegate, and format."""

@@ -1,0 +1,71 @@
+"""Say what went wrong with a fit, and what to do."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from pacate._core.diagnostics import Summit
+from pacate._core.problem import Problem
+from pacate._core.solver import Solution, Status
+from pacate._util import Array, listing
+from pacate.exceptions import DivergenceWarning
+
+
+class Trouble(NamedTuple):
+    """A warning, which the summary repeats."""
+
+    message: str
+    category: type[Warning]
+
+
+def diagnose_failure(
+    problem: Problem, solution: Solution, summit: Summit, names: Sequence[str]
+) -> Trouble:
+    if solution.status is Status.STOPPED:
+        return Trouble(
+            "The fit did NOT CONVERGE within maxiter steps, so it has no standard "
+            "errors. Raise maxiter, or sigma.",
+            ConvergenceWarning,
+        )
+    geometry = problem.geometry
+    values, axes = np.linalg.eigh(summit.focus)
+    lost = axes[:, values < 1e-4 * values[-1]]
+    size = np.linalg.norm(geometry.transform @ lost, axis=1) * np.tile(
+        geometry.basis.lengths, geometry.arms
+    )
+    culprits = [
+        name for name, s in zip(names, size, strict=True) if s > 0.2 * size.max()
+    ]
+    if (
+        values[-1] > 1e-6
+        and 0 < len(culprits) < len(names)
+        and summit.effective_nobs > 10 * len(names)
+    ):
+        cause = (
+            f"{listing(culprits)} ran off, as a small category's coefficient can. Merge "
+            "rare levels, use fit_regularized, or raise sigma"
+        )
+    elif summit.attention < 1e-6 and summit.shares.max() == 1:
+        cause = (
+            "every predicted effect is far from the cost, so no row gets attention. "
+            "Check the cost's units and any start_params, or raise sigma"
+        )
+    else:
+        cause = (
+            f"the coefficients ran off, leaving attention on about {summit.effective_nobs:,.0f} "
+            f"of {geometry.nobs:,} rows. Raise sigma"
+        )
+    return Trouble(
+        f"The fit DIVERGED at sigma={solution.sigma:.4g}: {cause} "
+        '(sigma="cv" never picks such a fit). No finite maximum was found, so the '
+        "coefficients' sizes mean nothing and they have no standard errors.",
+        DivergenceWarning,
+    )
+
+
+def diagnose_attention(problem: Problem, summit: Summit, cov: Array) -> Trouble | None:
+    return None

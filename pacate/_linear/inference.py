@@ -1,0 +1,397 @@
+"""Coefficients, their covariance and Wald tests, as statsmodels presents them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base.model import GenericLikelihoodModelResults
+from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from pacate._core.covariance import sandwich
+from pacate._estimate import Estimate
+from pacate._linear.covariance import resample
+from pacate._linear.fit import Fit
+from pacate._util import Array, Seed, listing
+from pacate.exceptions import NotApplicableError
+
+if TYPE_CHECKING:
+    from pacate._linear.objective import Objective
+
+
+def refused(name: str, reason: str) -> property:
+    def refuse(self: Any) -> NoReturn:
+        raise NotApplicableError(f"{name} is not defined for this model: {reason}")
+
+    return property(refuse, doc=f"Not defined: {reason}")
+
+
+_NO_LIKELIHOOD = (
+    "the objective is not a likelihood. See objective, and compare models with "
+    "wald_test or evaluate."
+)
+_ONLY_SANDWICH = (
+    "without a likelihood, only the sandwich is valid. Use cov_params or bse."
+)
+
+
+class Inference(GenericLikelihoodModelResults, ResultsWrapper):
+    """Results that label themselves. Stargazer knows such results as wrappers."""
+
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+
+    llf = refused("llf", _NO_LIKELIHOOD)
+    aic = refused("aic", _NO_LIKELIHOOD)
+    bic = refused("bic", _NO_LIKELIHOOD)
+    llnull = refused("llnull", _NO_LIKELIHOOD)
+    llr = refused("llr", _NO_LIKELIHOOD)
+    llr_pvalue = refused("llr_pvalue", _NO_LIKELIHOOD)
+    compare_lr_test = refused("compare_lr_test", _NO_LIKELIHOOD)
+    covjac = refused("covjac", _ONLY_SANDWICH)
+    bsejac = refused("bsejac", _ONLY_SANDWICH)
+    normalized_cov_params = refused("normalized_cov_params", _ONLY_SANDWICH)
+    scale = refused("scale", _ONLY_SANDWICH)
+    get_nlfun = refused("get_nlfun", "apply the delta method to cov_params.")
+
+    def __init__(self, model: Objective, fit: Fit, use_t: bool) -> None:
+        self.model, self._fit, self._facts = model, fit, model._facts
+        self._transform = model._geometry.transform
+        self._flat = self._transform @ fit.solution.coef
+        self.params = self._by_term(self._flat)
+        self.nobs, self.k_constant = self._facts.nobs, model.k_constant
+        self.df_model, self.df_resid = model.df_model, model.df_resid
+        clusters, self.df_resid_inference = fit.covariance.clusters, self.df_resid
+        if clusters and fit.cov_kwds.get("df_correction", True):
+            self.df_resid_inference = min(clusters) - 1
+        self.use_t, self.method = use_t, fit.method
+        self.cov_type, self.cov_kwds = fit.covariance.kind, dict(fit.cov_kwds)
+        self.converged = fit.solution.converged
+        self.mle_retvals = {
+            "converged": self.converged,
+            "iterations": fit.solution.iterations,
+        }
+        self.mle_settings = {"optimizer": fit.method}
+        self._cache: dict[str, Any] = {}
+
+    def initialize(self, model: Any, params: Any) -> NoReturn:
+        """Refuse: the errors and tests belong to the fitted coefficients."""
+        raise NotApplicableError(
+            "Results cannot be given other coefficients. Fit again."
+        )
+
+    def _by_term(self, flat: Array) -> Any:
+        names = pd.Index(self.model.exog_names)
+        return self._facts.label(flat.reshape(-1, len(names)), names, None)
+
+    @property
+    def _labels(self) -> pd.Index:
+        names = self.model.exog_names
+        if not self._facts.spec.several:
+            return pd.Index(names)
+        return pd.MultiIndex.from_product(
+            [self._facts.arms[1:], names], names=["arm", "term"]
+        )
+
+    @property
+    def _df(self) -> float:
+        return self.df_resid_inference if self.use_t else math.inf
+
+    @property
+    def _estimates(self) -> Estimate:
+        se = np.sqrt(np.maximum(np.diag(self.cov_params_default), 0))
+        return Estimate(
+            pd.Series(self._flat, self._labels), pd.Series(se, self._labels), self._df
+        )
+
+    @property
+    def endog(self) -> Array | None:
+        """The observed outcome of the rows used."""
+        return self.model.endog
+
+    @property
+    def exog(self) -> Array | None:
+        """The design matrix of the rows used."""
+        return self.model.exog
+
+    @property
+    def cov_params_default(self) -> Array:
+        """The covariance as a plain array."""
+        cov = self._transform @ self._fit.covariance.matrix @ self._transform.T
+        return (cov + cov.T) / 2
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors. NaN, like all that follows from them, unless converged."""
+        return self._by_term(self._estimates.se.to_numpy())
+
+    @property
+    def tvalues(self) -> Any:
+        """Coefficients over their standard errors."""
+        return self._by_term(self._estimates.statistic.to_numpy())
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided p-values."""
+        return self._by_term(self._estimates.pvalue.to_numpy())
+
+    @property
+    def df_modelwc(self) -> int:
+        """The number of coefficients."""
+        return len(self._flat)
+
+    @property
+    def score_obsv(self) -> Array:
+        """The model's ``score_obs`` at the fit."""
+        return self.model.score_obs(self._flat)
+
+    @property
+    def hessv(self) -> Array:
+        """The model's ``hessian`` at the fit."""
+        return self.model.hessian(self._flat)
+
+    @property
+    def covjhj(self) -> Array:
+        """The HC0 sandwich, whatever ``cov_type`` is."""
+        self._need_errors("covjhj")
+        white, _ = sandwich(self.model._problem("covjhj"), self._fit.summit, "HC0")
+        return self._transform @ white @ self._transform.T
+
+    @property
+    def bsejhj(self) -> Array:
+        """The HC0 standard errors, whatever ``cov_type`` is."""
+        return np.sqrt(np.diag(self.covjhj))
+
+    def _need_errors(self, feature: str) -> None:
+        if not self.converged:
+            assert self._fit.trouble is not None
+            raise NotApplicableError(
+                f"{feature} is not available. {self._fit.trouble.message}"
+            )
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """Return the coefficients' covariance. The arguments are statsmodels'."""
+        if scale is not None:
+            raise ValueError(
+                "scale must be None: the sandwich has no scale to replace."
+            )
+        cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
+        if r_matrix is None and column is None and other is None:
+            return pd.DataFrame(cov, self._labels, self._labels)
+        return super().cov_params(r_matrix, column, None, cov, other)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the ``1 - alpha`` interval of each coefficient, in columns 0 and 1."""
+        return pd.concat(self._estimates.conf_int(alpha), axis=1)
+
+    def _constraints(self, r_matrix: Any, feature: str) -> tuple[Array, Array]:
+        self._need_errors(feature)
+        names = self.model.data.param_names
+        try:
+            found = patsy.DesignInfo(names).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise ValueError(
+                f"r_matrix cannot be read: {error}\nThe coefficients are {listing(names, 20)}."
+            ) from error
+        return found.coefs, found.constants[:, 0]
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> Any:
+        """Test each linear constraint by itself.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            Such as ``"recency = 0, mens = womens"``; or ``R``, or ``(R, q)``, for
+            ``R @ params = q``. With several arms, names read ``"arm:term"``.
+        cov_p : array, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Use the t distribution. By default as the fit does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, goal = self._constraints(r_matrix, "t_test")
+        rows, cov = matrix @ self._transform, self._fit.covariance.matrix
+        if cov_p is not None:
+            rows, cov = matrix, np.asarray(cov_p)
+        effect, sd = matrix @ self._flat, np.sqrt(((rows @ cov) * rows).sum(axis=1))
+        ratio = Estimate(effect - goal, sd).statistic
+        shared = {"effect": effect, "sd": sd, "df_denom": self.df_resid_inference}
+        if self.use_t if use_t is None else use_t:
+            return ContrastResults(t=ratio, **shared)
+        return ContrastResults(statistic=ratio, distribution="norm", **shared)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test linear constraints jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array or tuple
+            As for ``t_test``.
+        cov_p, invcov : array, optional
+            A covariance of the coefficients, or an inverse one of the constraints,
+            to use in place of the fit's.
+        use_f : bool, optional
+            Use the F distribution. By default if the fit uses t.
+        df_constraints : int, optional
+            By default the number of independent constraints.
+        scalar : bool
+            If false, the statistic is a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        matrix, goal = self._constraints(r_matrix, "wald_test")
+        gap = matrix @ self._flat - goal
+        if invcov is not None:
+            statistic, count = gap @ np.atleast_2d(invcov) @ gap, len(gap)
+        else:
+            cov = self._fit.covariance.matrix
+            if cov_p is not None:
+                inverse = np.linalg.inv(self._transform)
+                cov = inverse @ np.asarray(cov_p) @ inverse.T
+            statistic, count = _wald(matrix @ self._transform, gap, cov)
+        count = df_constraints or count
+        value: Any = float(statistic) if scalar else np.array([[statistic]])
+        if self.use_t if use_f is None else use_f:
+            return ContrastResults(
+                F=value / count, df_denom=self.df_resid_inference, df_num=count
+            )
+        return ContrastResults(statistic=value, df_denom=count, distribution="chi2")
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test that each term's coefficients are zero, in every arm.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one column.
+        extra_constraints : list of (str, constraint), optional
+            Further tests, each with its name.
+        combine_terms : list of str, optional
+            For each text, also test all the terms whose names contain it.
+        scalar : bool
+            As for ``wald_test``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        terms = self._facts.design.terms()
+        columns = [
+            (t, found)
+            for t, found in terms.items()
+            if len(found) > 1 or not skip_single
+        ]
+        for text in combine_terms or []:
+            if not (
+                found := [j for term in terms if text in term for j in terms[term]]
+            ):
+                raise ValueError(
+                    f"combine_terms has {text!r}, which is in none of {listing(terms)}."
+                )
+            columns.append((text, found))
+        arms, each = (
+            np.eye(len(self._facts.arms) - 1),
+            np.eye(len(self.model.exog_names)),
+        )
+        tests = [(name, np.kron(arms, each[found])) for name, found in columns]
+        tests += extra_constraints or []
+        rows = [
+            (t.statistic, float(t.pvalue), getattr(t, "df_num", t.df_denom), t.df_denom)
+            for t in (
+                self.wald_test(constraint, scalar=scalar) for _, constraint in tests
+            )
+        ]
+        names = ["statistic", "pvalue", "df_constraint", "df_denom"]
+        table = pd.DataFrame(rows, [name for name, _ in tests], names)
+        if self.use_t:
+            return WaldTestResults(None, "F", None, table=table)
+        return WaldTestResults(None, "chi2", None, table=table.drop(columns="df_denom"))
+
+    def bootstrap(
+        self,
+        nrep: int = 100,
+        *,
+        store: bool = True,
+        rng: Seed = None,
+        progress: bool = True,
+    ) -> tuple[Array, Array, Array]:
+        """Refit on resampled rows, or whole clusters, at the same sigma.
+
+        Parameters
+        ----------
+        nrep : int
+            Number of draws.
+        store : bool
+            Keep the draws as ``bootstrap_results``.
+        rng : int or numpy.random.Generator, optional
+            By default the model's seed.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        mean, std, draws : array
+            Of the coefficients, one row per draw that converged.
+        """
+        self._need_errors("bootstrap")
+        experiment, problem = (
+            self.model._experiment_for("bootstrap"),
+            self.model._problem("bootstrap"),
+        )
+        draws = resample(experiment, problem, self._fit.summit, nrep, rng, progress)
+        draws = draws @ self._transform.T
+        if store:
+            self.bootstrap_results = draws
+        return draws.mean(axis=0), draws.std(axis=0), draws
+
+
+def _wald(rows: Array, gap: Array, cov: Array) -> tuple[float, int]:
+    """Return the statistic and its degrees of freedom, for constraints on white coefficients.
+
+    Made orthonormal first, the constraints give the same answer in any units.
+    """
+    lengths = np.linalg.norm(rows, axis=1)
+    left, singular, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
+    kept = singular > 1e-13 * singular[0]
+    gap = left[:, kept].T @ (gap / lengths) / singular[kept]
+    values, axes = np.linalg.eigh(right[kept] @ cov @ right[kept].T)
+    if not values[0] > 1e-13 * values[-1]:
+        raise NotApplicableError(
+            f"These {len(gap)} constraints cannot be tested jointly: their covariance "
+            "is singular, as it is with fewer clusters than constraints or with a level "
+            "that has one row. Test fewer, or merge rare levels."
+        )
+    return float(((axes.T @ gap) ** 2 / values).sum()), len(gap)

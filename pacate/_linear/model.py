@@ -1,0 +1,409 @@
+"""The linear models."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from pacate._core.diagnostics import inspect
+from pacate._core.loss import Loss, SoftmaxLoss
+from pacate._core.selection import GRID_SIZE, cross_validate
+from pacate._core.solver import Solution, Status
+from pacate._core.threads import borrow_threads
+from pacate._experiment.reading import FormulaInput, capture_scope, read_input
+from pacate._experiment.spec import Spec
+from pacate._linear.covariance import Covariance, check_request, estimate_covariance
+from pacate._linear.fit import Fit
+from pacate._linear.health import diagnose_attention, diagnose_failure
+from pacate._linear.objective import Objective
+from pacate._linear.optimise import Optimiser
+from pacate._linear.results import MultiArmResults, ProfitAlignedResults
+from pacate._linear.selection import SigmaSelection, check_search
+from pacate._policy.overlap import Overlap
+from pacate._util import Array, Seed, check_number, check_sigma, progress_bar, warn
+from pacate.distributions import Logistic, Threshold, Uniform, _resolve
+
+
+class LinearModel(Objective):
+    """What the models for one treated arm and for several share: nearly all."""
+
+    _several = False
+    results_class: type = ProfitAlignedResults
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        treatment: Any,
+        control: Any = None,
+        propensity: Any = None,
+        cost: Any = 0.0,
+        distribution: str | Threshold = "logistic",
+        sigma: float | str = "cv",
+        outcome_model: Any = None,
+        propensity_model: Any = None,
+        controls: Any = None,
+        clip: float | None = None,
+        trim: float | None = None,
+        groups: Any = None,
+        weights: Any = None,
+        rng: Seed = 0,
+        missing: str = "none",
+        subset: Any = None,
+    ) -> None:
+        spec = Spec.of(locals(), self._several)
+        threshold, sigma = _resolve(distribution), check_sigma(sigma)
+        self._loss = self._loss_for(threshold)
+        self._sigma = math.inf if type(threshold) is Uniform else sigma
+        self.formula = endog.formula if isinstance(endog, FormulaInput) else None
+        self._experiment = read_input(endog, exog, spec)
+        self._facts, self._geometry = (
+            self._experiment.facts,
+            self._experiment.geometry(),
+        )
+        self._attach()
+
+    def _loss_for(self, threshold: Threshold) -> Loss:
+        return Loss(threshold)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: Any = 0,
+        **keywords: Any,
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ what the effect varies with"``, in patsy's language. The
+            treatment does not appear in it.
+        data : DataFrame
+            From pandas, polars or Dask; or a dict of columns.
+        subset : array, optional
+            A boolean mask, or index labels, of the rows to use.
+        eval_env : int or mapping
+            Where the formula's other names are looked up: that many frames above
+            the caller, a mapping, or -1 for nowhere.
+        **keywords
+            Those of the class. ``treatment`` is required.
+
+        Returns
+        -------
+        model
+        """
+        given = FormulaInput(formula, data, capture_scope(eval_env))
+        return cls(given, None, subset=subset, **{"missing": "drop", **keywords})
+
+    def overlap(self) -> Overlap:
+        """Report the range of the propensities and the balance of the controls.
+
+        Returns
+        -------
+        Overlap
+        """
+        return Overlap(self._experiment_for("overlap"))
+
+    def select_sigma(
+        self,
+        sigmas: Any = None,
+        *,
+        alphas: Any = None,
+        criterion: str = "profit",
+        rule: str = "1se",
+        cv: int = 5,
+        progress: bool = True,
+    ) -> SigmaSelection:
+        """Choose sigma, and a ridge penalty, by cross-validation.
+
+        Folds are stratified by arm and keep clusters whole. Each fit starts from the
+        last, and a path ends at its first fit that fails.
+
+        Parameters
+        ----------
+        sigmas : sequence of float, optional
+            Candidates. By default infinity, then ``4 s 2**(-j/2)`` for ``j`` from 0
+            to 12, where ``s`` is the root mean square of the least-squares effect
+            less the cost.
+        alphas : sequence of float, optional
+            Ridge penalties to try with each sigma. By default none.
+        criterion : {"profit", "mse"}
+            Held-out profit, or squared error against the scores.
+        rule : {"1se", "best"}
+            Take the largest sigma (then the largest alpha) within one paired
+            standard error of the best, or the best itself.
+        cv : int
+            Number of folds.
+        progress : bool
+            Show a progress bar on a terminal or in a notebook.
+
+        Returns
+        -------
+        SigmaSelection
+        """
+        search = check_search(sigmas, alphas, criterion, rule, cv)
+        if type(self.distribution) is Uniform:
+            if search.sigmas not in (None, (math.inf,)):
+                raise ValueError(
+                    "sigmas have no effect under the uniform threshold. Leave them out, "
+                    'or use distribution="logistic".'
+                )
+            search = replace(search, sigmas=(math.inf,))
+        experiment = self._experiment_for("select_sigma")
+        problem = replace(
+            self._problem("select_sigma"), blocks=experiment.folded(search.folds)
+        )
+        steps = len(search.sigmas or range(GRID_SIZE)) * len(search.alphas)
+        with borrow_threads(), progress_bar(steps, "Choosing sigma", progress) as bar:
+            choice = cross_validate(problem, search, self._facts.ways, bar.update)
+        if choice is None:
+            raise ValueError(
+                "Every one of sigmas diverged, on all rows or in a fold. Add larger "
+                "ones, or np.inf, or leave sigmas out."
+            )
+        return SigmaSelection(choice, self._fit)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int = 100,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        progress: bool = True,
+        callback: Callable[[Array], object] | None = None,
+        **options: Any,
+    ) -> ProfitAlignedResults:
+        """Maximise the objective, first choosing sigma if it is ``"cv"``.
+
+        Parameters
+        ----------
+        start_params : array, optional
+            Where to start. By default the maximum is followed from least squares as
+            sigma falls, which is safer.
+        method : str
+            ``"newton"``, or any other of statsmodels' methods. Newton steps then
+            finish and check what that one found.
+        maxiter : int
+            The most steps at any one sigma.
+        cov_type : {"HC0", "HC1", "HC2", "HC3", "cluster", "bootstrap"}, optional
+            By default ``"HC0"``, or ``"cluster"`` if there are groups.
+        cov_kwds : dict, optional
+            For clusters ``groups``, ``use_correction`` and ``df_correction``, as in
+            statsmodels. For the bootstrap ``groups``, ``nrep`` (500) and ``rng``.
+        use_t : bool, optional
+            Use t and F distributions, not the normal and chi-squared.
+        progress : bool
+            Show a progress bar during long work. statsmodels' ``disp`` does the same.
+        callback : callable, optional
+            Called with the coefficients after each Newton step.
+        **options
+            The method's own, such as ``tol`` or ``gtol``.
+
+        Returns
+        -------
+        results
+
+        Warns
+        -----
+        DivergenceWarning
+            If there is no finite maximum.
+        LowAttentionWarning
+            If there is one, but on too few rows for its intervals to hold.
+        """
+        arguments = (start_params, method, maxiter, cov_type, cov_kwds, use_t)
+        return self._fit(
+            0.0, None, *arguments, progress=progress, callback=callback, **options
+        )
+
+    def fit_regularized(self, alpha: float, **keywords: Any) -> ProfitAlignedResults:
+        """Fit with a ridge penalty on the standardised slopes.
+
+        This maximises ``mean(q) / peak - alpha / 2 * sum((sd * slope) ** 2)``, where
+        ``peak`` is the density's highest value and ``sd`` each column's standard
+        deviation. So ``alpha`` has no units, and an infinite sigma is ordinary ridge.
+
+        The intervals cover the shrunken coefficients that this penalty would give
+        with unlimited data. They leave out the shrinkage, and so are not intervals
+        for the true effects.
+
+        Parameters
+        ----------
+        alpha : float
+            The penalty, 0 or more. ``select_sigma(alphas=...)`` can choose it.
+        **keywords
+            Those of ``fit``.
+
+        Returns
+        -------
+        results
+        """
+        return self._fit(check_number("alpha", alpha, 0), None, **keywords)
+
+    def _fit(
+        self,
+        alpha: float,
+        selection: SigmaSelection | None,
+        /,
+        start_params: Any = None,
+        method: str = "newton",
+        maxiter: int = 100,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool | None = None,
+        *,
+        progress: bool = True,
+        callback: Callable[[Array], object] | None = None,
+        **options: Any,
+    ) -> Any:
+        progress = bool(options.pop("disp", progress))
+        options.pop("full_output", None)  # statsmodels' own; the output is always full
+        optimiser = Optimiser(method, maxiter, callback, options)
+        kind, cov_kwds = (
+            check_request(cov_type, cov_kwds, self._facts.ways),
+            dict(cov_kwds or {}),
+        )
+        model, coef = self, None
+        if (groups := cov_kwds.pop("groups", None)) is not None:
+            experiment = self._experiment_for("fit").clustered_by(groups)
+            model = self._with(
+                _experiment=experiment,
+                _facts=experiment.facts,
+                _geometry=experiment.geometry(),
+            )
+        if start_params is not None:
+            coef = model._geometry.to_coef(self._by_arm(start_params, "start_params"))
+        if selection is None and model.sigma == "cv":
+            selection = model.select_sigma(alphas=[alpha], progress=progress)
+        if selection is not None:
+            if coef is None and selection._fit == model._fit:
+                coef = selection._choice.solution.coef
+            model = model._with(_sigma=selection.sigma)
+        sigma, problem = float(model.sigma), model._problem("fit")
+        start = None if coef is None else Solution(coef, sigma, Status.CONVERGED)
+        names, trouble = model.data.param_names, None
+        with borrow_threads():
+            solution = optimiser.solve(problem, alpha, sigma, start)
+            summit = inspect(problem, solution, problem.geometry.ridge(alpha))
+            if solution.converged:
+                experiment = model._experiment_for("fit")
+                covariance = estimate_covariance(
+                    experiment, problem, summit, kind, cov_kwds, progress
+                )
+                trouble = diagnose_attention(problem, summit, covariance.matrix)
+            else:
+                covariance = Covariance(kind, np.full(summit.hessian.shape, np.nan))
+                trouble = diagnose_failure(problem, solution, summit, names)
+        if trouble is not None:
+            warn(*trouble)
+        fit = Fit(solution, summit, alpha, method, covariance, cov_kwds, trouble)
+        return self.results_class(model, fit, selection, bool(use_t))
+
+
+class ProfitAlignedCATE(LinearModel):
+    """Linear treatment effects, fitted most accurately where the decision is close.
+
+    The coefficients maximise the mean of the surrogate profit of Timoshenko and
+    Waisman. Most users start with :meth:`from_formula`. An argument given "per row"
+    is a column's name, a Series (matched by index) or an array.
+
+    Parameters
+    ----------
+    endog : array
+        The observed outcome.
+    exog : array or DataFrame
+        What the effect varies with. No constant is added.
+    treatment : per row
+        0/1, boolean, or two labels.
+    control : label, optional
+        The untreated label, unless it is 0 or False.
+    propensity : float or per row, optional
+        The known chance of treatment. By default the treated share, and the
+        covariance allows for estimating it.
+    cost : float or per row
+        The cost of treating, in the outcome's units.
+    distribution : {"logistic", "normal", "uniform"} or Threshold
+        The threshold distribution. The uniform gives least squares.
+    sigma : float or "cv"
+        Its scale, in the outcome's units. Smaller values chase profit harder;
+        ``np.inf`` is least squares. With ``"cv"``, ``fit`` runs ``select_sigma``.
+    outcome_model : "linear", estimator or predictions, optional
+        Use doubly robust scores, which are far more precise. ``"linear"`` and
+        scikit-learn estimators are cross-fitted for each arm. Predictions made
+        elsewhere are given per row: one for both arms, or ``[control, treated]``.
+    propensity_model : "logit" or classifier, optional
+        Estimate the propensities, for observational data. Implies
+        ``outcome_model="linear"`` unless one is given.
+    controls : str, list of str or array, optional
+        What those two models adjust for, as a right-hand side, column names or a
+        matrix. By default the effect's own terms.
+    clip, trim : float, optional
+        Move propensities into ``[clip, 1 - clip]``, or drop the rows outside
+        ``[trim, 1 - trim]``.
+    groups : per row or a pair of them, optional
+        Clusters. They set the default covariance, and no split divides one.
+    weights : per row, optional
+        Sampling weights.
+    rng : int or numpy.random.Generator
+        Seed for every split.
+    missing : {"drop", "raise"}
+        Drop and count each row with a missing value in anything used, or refuse
+        them. As in statsmodels, ``from_formula`` drops by default, and arrays
+        default to ``"none"``, which here refuses too.
+    subset : array, optional
+        A boolean mask, or index labels, of the rows to use.
+
+    Examples
+    --------
+    >>> from pacate import ProfitAlignedCATE
+    >>> from pacate.datasets import make_simple
+    >>> data = make_simple(rng=0)
+    >>> res = ProfitAlignedCATE.from_formula("y ~ x", data, treatment="w", cost=1).fit()
+    >>> res.recommend({"x": [-0.5, 0.5]}).tolist()
+    [False, True]
+    """
+
+
+class MultiArmCATE(LinearModel):
+    """Linear effects of several treatments against one control.
+
+    This extends the logistic objective by a softmax over the arms. The arguments
+    are those of :class:`ProfitAlignedCATE`, but for these.
+
+    Parameters
+    ----------
+    treatment : per row
+        Each row's arm.
+    control : label
+        The arm that effects and costs are relative to.
+    propensity : mapping, optional
+        From each treated arm's label to a number or a column; the control has the
+        rest. One number holds for each treated arm. By default the arms' shares.
+    cost : mapping
+        From each treated arm's label to a number or a column, or one for all.
+    distribution : {"logistic", "uniform"}
+        The uniform, like an infinite sigma, is least squares for each arm.
+    """
+
+    _several = True
+    results_class = MultiArmResults
+
+    def _loss_for(self, threshold: Threshold) -> Loss:
+        if type(threshold) not in (Logistic, Uniform):
+            raise ValueError(
+                'distribution must be "logistic" or "uniform" with several arms: only '
+                "the logistic threshold extends to them."
+            )
+        return SoftmaxLoss(threshold)

@@ -1,0 +1,452 @@
+"""The results of the linear models."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pacate import _plots
+from pacate._core.blocks import ArrayBlocks, Block
+from pacate._core.loss import best_arm
+from pacate._core.means import Means, estimate_means, linear_in_scores
+from pacate._core.problem import Problem, row_attention, survey
+from pacate._core.selection import cross_validate
+from pacate._estimate import Estimate, all_of, one_of, square_root
+from pacate._experiment import columns as col
+from pacate._experiment.experiment import Experiment
+from pacate._experiment.profile import profile
+from pacate._experiment.scores import centring_ratio, with_checked_folds
+from pacate._linear.fit import Fit
+from pacate._linear.hypotheses import constant_effect, invariant_to
+from pacate._linear.inference import Inference, refused
+from pacate._linear.optimise import Optimiser
+from pacate._linear.prediction import Prediction
+from pacate._linear.selection import SigmaSelection
+from pacate._linear.summary import summarise
+from pacate._policy.fitted import Fitted
+from pacate._policy.rule import LinearEffects, Rule
+from pacate._report import FrameReport, Report
+from pacate._util import Array, listing, warn
+from pacate.exceptions import DivergenceWarning, NotApplicableError
+
+if TYPE_CHECKING:
+    from pacate._linear.objective import Objective
+
+
+class LinearResults(Fitted, Inference):
+    """What the results for one treated arm and for several share."""
+
+    def __init__(
+        self, model: Objective, fit: Fit, selection: SigmaSelection | None, use_t: bool
+    ) -> None:
+        Inference.__init__(self, model, fit, use_t)
+        self.selection, self.alpha, self.sigma = (
+            selection,
+            fit.alpha,
+            fit.solution.sigma,
+        )
+        self.objective = float(fit.summit.objective)
+        self.effective_nobs = float(fit.summit.effective_nobs)
+        self._effects = LinearEffects(self._flat.reshape(model._geometry.arms, -1))
+        self._rule = Rule.of(
+            self._facts, self.sigma, fit.summit.calibration, self._effects
+        )
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: sigma={self.sigma:.4g}, converged={self.converged}>"
+
+    def _experiment_for(self, feature: str) -> Experiment:
+        return self.model._experiment_for(feature)
+
+    def _refit(self, rows: Block) -> Callable[[Array], Array]:
+        facts, blocks = self._facts, ArrayBlocks(rows)
+        problem = Problem(blocks, survey(blocks), self.model._loss)
+        choice = None
+        if self.selection is not None:
+            search = self.selection._choice.search
+            folded = with_checked_folds(
+                blocks, search.folds, facts.scoring.seed + 1, facts.arms
+            )
+            choice = cross_validate(
+                replace(problem, blocks=folded), search, facts.ways, lambda: None
+            )
+        found = (
+            choice.solution
+            if choice
+            else Optimiser().solve(problem, self.alpha, self.sigma, None)
+        )
+        if not found.converged:
+            warn(
+                f"A fold's refit diverged at sigma={self.sigma:.4g}. Its decisions are "
+                "evaluated as they are, but its magnitudes mean nothing. Raise sigma.",
+                DivergenceWarning,
+            )
+        params = problem.geometry.transform @ found.coef
+        return LinearEffects(params.reshape(problem.geometry.arms, -1))
+
+    def _stored_effects(self) -> dict[str, Any]:
+        if not self.converged:
+            warn(
+                "The exported fit did not converge, and the file will not say so. Raise "
+                "sigma and fit again before deploying it.",
+                DivergenceWarning,
+            )
+        return {"kind": "linear", "params": self._effects.params.tolist()}
+
+    def predict(
+        self,
+        data: Any = None,
+        calibrated: bool = False,
+        *,
+        cost: Any = None,
+        exog: Any = None,
+    ) -> Any:
+        return super().predict(_either(data, exog), calibrated, cost=cost)
+
+    predict.__doc__ = (Fitted.predict.__doc__ or "").replace(
+        "\n\n        Returns",
+        "\n        exog : optional\n            statsmodels' name for ``data``.\n\n        Returns",
+    )
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The predicted effects of the rows used."""
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """The scores less the predicted effects."""
+        return self.model.transformed_outcome - self.fittedvalues.to_numpy()
+
+    @property
+    def attention(self) -> pd.Series:
+        """Each row's density f at its predicted effect; 1 under least squares.
+
+        With several arms, the mean over treated arms of ``p (1 - p) / sigma``.
+        """
+        experiment, loss = self._experiment_for("attention"), self.model._loss
+        rows = experiment.rows("attention")
+        terms = loss(
+            self._effects(rows.design), rows.target, rows.cost, self.sigma, False
+        )
+        peak = loss.peak(self.sigma) if math.isfinite(self.sigma) else 1.0
+        weights = row_attention(terms.attention) * peak
+        return pd.Series(weights, experiment.index("attention"), name="attention")
+
+    @cached_property
+    def _average(self) -> Means:
+        blocks, ways = self._experiment_for("ate").blocks, self._facts.ways
+        if self.cov_type.startswith("HC"):
+            ways = 0
+        return estimate_means(
+            blocks, lambda block: linear_in_scores(block, np.asarray), ways
+        )
+
+    @cached_property
+    def _centring_ratio(self) -> float:
+        facts = self._facts
+        if facts.adjusted:
+            return 1.0
+        return centring_ratio(self._experiment_for("summary").blocks, facts.tally)
+
+    def ate(self) -> Estimate:
+        """Estimate the average effect, as the mean of the scores.
+
+        It depends on neither sigma nor the formula's fit.
+
+        Returns
+        -------
+        Estimate
+            With ``value``, ``se``, ``pvalue`` and ``conf_int()``; by arm if there
+            are several.
+        """
+        if self._facts.spec.several:
+            return all_of(self._average, pd.Index(self._facts.arms[1:]))
+        return one_of(self._average, 0)
+
+    def _test_heterogeneity(
+        self, terms: str | Sequence[str] | None, arms: Array
+    ) -> Any:
+        self._need_errors("test_heterogeneity")
+        geometry = self.model._geometry
+        if terms is None:
+            matrix = constant_effect(geometry)
+        else:
+            names = [terms] if isinstance(terms, str) else list(terms)
+            if not names:
+                raise ValueError(
+                    "terms is empty. Name a term, or leave terms out to test all."
+                )
+            matrix = invariant_to(names, self._facts.design, geometry)
+        if not len(matrix):
+            raise NotApplicableError(
+                "The model's effect is constant, so there is no heterogeneity to test. "
+                "Add terms to the formula."
+            )
+        return self.wald_test(np.kron(arms, matrix))
+
+    def get_prediction(
+        self, data: Any = None, *, simultaneous: bool = False, exog: Any = None
+    ) -> Prediction:
+        """Predict effects, with standard errors and intervals.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            As for ``predict``.
+        simultaneous : bool
+            Widen the intervals into a band that covers all these rows at once.
+        exog : optional
+            statsmodels' name for ``data``.
+
+        Returns
+        -------
+        Prediction
+        """
+        self._need_errors("get_prediction")
+        if col.is_dask(data := _either(data, exog)):
+            raise NotApplicableError(
+                "get_prediction is not supported on a Dask DataFrame. Use predict, or "
+                "compute the rows first."
+            )
+        rows = self._rows(data)
+        root = self._transform @ square_root(self._fit.covariance.matrix)
+        by_arm = np.split(root, len(self._effects.params))
+        loadings = np.stack([rows.design.T @ part for part in by_arm], axis=1)
+        mean = self._rule.label(self._effects(rows.design), rows.labels)
+        return Prediction(mean, loadings, self._df, simultaneous)
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Report:
+        """Return the regression table.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Names to show for the outcome and the coefficients, and the title.
+        alpha : float
+            Intervals cover with probability ``1 - alpha``.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Print it, or call ``as_html``, ``as_latex`` or ``as_csv``.
+        """
+        return summarise(self, yname, xname, title, alpha)
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> FrameReport:
+        """Return ``summary`` with DataFrames as its ``tables``, in a chosen format."""
+        return FrameReport(summarise(self, yname, xname, title, alpha), float_format)
+
+    def plot_cate(
+        self, term: str, *, at: Mapping[str, Any] | None = None, ax: Any = None
+    ) -> Any:
+        """Draw the effect along one covariate, with its band, the cost and whom to treat.
+
+        Parameters
+        ----------
+        term : str
+            The covariate.
+        at : mapping, optional
+            Values for other covariates. The rest are held at their median or most
+            common level, and a cost that varies by row at its median.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        experiment = self._experiment_for("plot_cate")
+        rows, term, levels = profile(experiment, term, at or {})
+        found = self.get_prediction(rows)
+        effect = found.predicted_mean.to_numpy().reshape(len(rows), -1).T
+        ends = found.conf_int().reshape(len(rows), -1, 2).T
+        cost = np.median(experiment.rows("plot_cate").cost, axis=1)
+        best = best_arm(effect, cost[:, None])
+        curves = {
+            arm: pd.DataFrame(
+                {"value": effect[k], "lower": ends[0, k], "upper": ends[1, k]},
+                rows[term],
+            ).assign(cost=cost[k], treat=best == k + 1)
+            for k, arm in enumerate(self._facts.arms[1:])
+        }
+        return _plots.effect(curves, term, self._facts.outcome_name, levels, ax)
+
+    def plot_attention(self, *, ax: Any = None) -> Any:
+        """Draw how rows, and the fit's attention, spread about the decision boundary.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        rows = self._experiment_for("plot_attention").rows("plot_attention")
+        gain = (self._effects(rows.design) - rows.cost).max(axis=0)
+        weights = rows.weigh(np.ones(len(rows)))
+        return _plots.attention(gain, weights, weights * self.attention.to_numpy(), ax)
+
+    def plot_coefficients(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the coefficients with their intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals cover with probability ``1 - alpha``.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        table, arms = self._estimates.summary_frame(alpha), self._facts.arms[1:]
+        tables = {
+            arm: table.loc[arm] if self._facts.spec.several else table for arm in arms
+        }
+        return _plots.coefficients(tables, 1 - alpha, ax)
+
+    def remove_data(self) -> None:
+        """Drop the rows, so that a pickle is small. The model object keeps its own.
+
+        Summaries, tests, predictions for new rows and evaluation on a holdout still
+        work.
+        """
+        if self.model._experiment is None:
+            return
+        _ = self._average, self._centring_ratio  # cached while the rows are here
+        self._fingerprint = self._fingerprint and replace(self._fingerprint, keys=None)
+        self.model = self.model._with(_experiment=None)
+        if self.selection is not None:
+            self.selection = copy.copy(self.selection)
+            self.selection._fit = self.model._fit  # type: ignore[attr-defined]
+
+
+class ProfitAlignedResults(LinearResults):
+    """The results of :meth:`ProfitAlignedCATE.fit`.
+
+    Attributes
+    ----------
+    params : Series
+        The coefficients.
+    sigma, alpha : float
+        The scale and ridge penalty used.
+    selection : SigmaSelection or None
+        How they were chosen, if by cross-validation.
+    converged : bool
+        Whether a finite local maximum was found. If not, errors and p-values are
+        NaN, and tests raise.
+    objective : float
+        The mean of the paper's q over the fitted rows.
+    effective_nobs : float
+        The squared sum of the attention, times any weights, over its sum of squares.
+    nobs : int
+        Rows used.
+    model : ProfitAlignedCATE
+        The model, with the sigma that was used.
+    """
+
+    def test_heterogeneity(self, terms: str | Sequence[str] | None = None) -> Any:
+        """Test that the effect is the same for all rows, or does not vary with some terms.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            Covariates, terms or coefficients. A covariate brings in every term that
+            uses it, so ``"x"`` also tests ``I(x**2)`` and ``x:z``.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            A Wald test, with ``statistic`` and ``pvalue``.
+        """
+        return self._test_heterogeneity(terms, np.eye(1))
+
+
+class MultiArmResults(LinearResults):
+    """The results of :meth:`MultiArmCATE.fit`.
+
+    They are those of :class:`ProfitAlignedResults`, by arm. ``params``, ``bse``,
+    ``tvalues`` and ``pvalues`` have a column for each treated arm; ``cov_params()``
+    and ``conf_int()`` are indexed by arm and term.
+    """
+
+    t_test_pairwise = refused(
+        "t_test_pairwise", 'write the contrasts in t_test, as "arm:term".'
+    )
+
+    def _pick(self, labels: Sequence[Any], argument: str) -> Array:
+        treated = self._facts.arms[1:]
+        if strangers := [label for label in labels if label not in treated]:
+            raise ValueError(
+                f"{argument} has {listing(strangers)}, but the treated arms are {listing(treated)}."
+            )
+        return np.eye(len(treated))[[treated.index(label) for label in labels]]
+
+    def test_heterogeneity(
+        self, terms: str | Sequence[str] | None = None, *, arm: Any = None
+    ) -> Any:
+        """Test that an arm's effect is the same for all rows.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            As for :meth:`ProfitAlignedResults.test_heterogeneity`.
+        arm : label, optional
+            The treated arm. By default all are tested jointly.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        labels = self._facts.arms[1:] if arm is None else [arm]
+        return self._test_heterogeneity(terms, self._pick(labels, "arm"))
+
+    def test_equal_arms(self, arms: Sequence[Any] | None = None) -> Any:
+        """Test that treated arms have the same effect on every row.
+
+        Parameters
+        ----------
+        arms : list of labels, optional
+            Two or more treated arms. By default all.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        labels = self._facts.arms[1:] if arms is None else arms
+        if isinstance(labels, str) or len(set(labels)) < 2:
+            raise ValueError(
+                f"arms must list two or more treated arms, not {labels!r}."
+            )
+        differences = np.diff(self._pick(list(dict.fromkeys(labels)), "arms"), axis=0)
+        return self.wald_test(np.kron(differences, np.eye(len(self.model.exog_names))))
+
+
+def _either(data: Any, exog: Any) -> Any:
+    if data is not None and exog is not None:
+        raise TypeError("Give data or exog, not both: they are the same argument.")
+    return exog if data is None else data

@@ -1,0 +1,4 @@
+"""Decisions and their value, from predictions, costs and scores.
+
+Nothing here knows which model made the predictions.
+"""

@@ -1,0 +1,83 @@
+"""Choose each row's arm under a cap on the share treated or on the money spent."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from pacate._core.loss import best_arm, under
+from pacate._util import Array
+
+# Three units at 0.1 fit a budget of 0.3, although 0.1 is stored as a little more.
+_ROUNDING = 1 + 2 * np.finfo(float).eps
+
+
+def allocate(
+    effect: Array, cost: Array, budget: float | None, share: float | None
+) -> Array:
+    """Return each row's arm, 0 for the control. Ties go to the earlier row."""
+    seats = effect.shape[1]
+    if share is not None:
+        seats = math.floor(share * seats * _ROUNDING)
+    arm = best_arm(effect, cost)
+    if np.count_nonzero(arm) > seats:
+        gain = np.where(arm > 0, under(arm, effect - cost), -np.inf)
+        arm[np.argsort(-gain, kind="stable")[seats:]] = 0
+    if budget is None:
+        return arm
+    price = np.maximum(cost, 0)  # a rebate is never spent on another row
+    if math.fsum(under(arm, price)) <= budget * _ROUNDING:
+        return arm
+    return _spend(effect - cost, price, budget, seats)
+
+
+def _upgrades(gain: Array, price: Array) -> tuple[Array, ...]:
+    """List each row's steps along the upper hull of its arms' prices and gains.
+
+    Returns the steps' rows, old and new arms, extra prices and returns per unit
+    of price. A row's returns fall from step to step, so sorting keeps their order.
+    """
+    rows = np.arange(gain.shape[1])
+    arm, ceiling = np.zeros(len(rows), dtype=np.intp), np.full(len(rows), np.inf)
+    steps = []
+    for _ in gain:
+        more_gain = gain[:, rows] - under(arm, gain[:, rows])
+        more_price = price[:, rows] - under(arm, price[:, rows])
+        first = (arm == 0) & (more_gain >= 0)
+        possible = first | ((more_gain > 0) & (more_price > 0))
+        with np.errstate(all="ignore"):
+            returns = np.where(more_price > 0, more_gain / more_price, np.inf)
+        returns = np.where(possible, returns, -np.inf)
+        # Among equal returns: the best of the free arms, or else the cheapest step.
+        merit = np.where(more_price > 0, -more_price, more_gain)
+        new = np.where(returns == returns.max(axis=0), merit, -np.inf).argmax(axis=0)
+        going = np.flatnonzero(possible.any(axis=0))
+        rows, new = rows[going], new[going]
+        ceiling = np.minimum(ceiling[going], returns[new, going])
+        steps.append((rows, arm[going], new + 1, more_price[new, going], ceiling))
+        arm = new + 1
+    return tuple(np.concatenate(part) for part in zip(*steps, strict=True))
+
+
+def _spend(gain: Array, price: Array, budget: float, seats: int) -> Array:
+    """Take steps by return per unit of cost, passing over any that no longer fit."""
+    rows, old, new, extra, returns = _upgrades(gain, price)
+    free_gain = np.where(extra == 0, gain[new - 1, rows], 0)
+    order = np.lexsort((rows, -free_gain, -returns))
+    # Most steps plainly fit. Only those near the limit are weighed one by one.
+    sure = np.cumsum(extra[order]) <= budget * (1 - 1e-7)
+    sure &= np.cumsum(old[order] == 0) <= seats
+    arm, taken = np.zeros(gain.shape[1], dtype=np.intp), np.sort(order[sure])
+    arm[rows[taken]] = new[taken]  # a row's later step overwrites its earlier one
+    seats -= int(np.count_nonzero(arm))
+    left = Fraction(budget * _ROUNDING) - Fraction(math.fsum(under(arm, price)))
+    rest, room = order[~sure], float(left)
+    for i, step in zip(rest.tolist(), extra[rest].tolist(), strict=True):
+        if step <= room and arm[rows[i]] == old[i] and (old[i] or seats > 0):
+            arm[rows[i]] = new[i]
+            left -= Fraction(step)
+            room = float(left)
+            seats -= int(old[i] == 0)
+    return arm

@@ -1,0 +1,74 @@
+"""The regression of scores on predicted effects."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import stats
+
+from pacate._core.blocks import ArrayBlocks, Block
+from pacate._core.means import Means, Values, estimate_means, linear_in_scores
+from pacate._estimate import Estimate, one_of
+
+
+@dataclass(frozen=True)
+class CalibrationTest:
+    """A joint Wald test that ``bias`` is 0 and ``slope`` is 1.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The test.
+    bias : Estimate
+        The average effect less the average prediction.
+    slope : Estimate
+        How far the effect rises per unit of prediction; NaN if that is constant.
+    """
+
+    statistic: float
+    pvalue: float
+    bias: Estimate
+    slope: Estimate
+
+
+def calibration_line(rows: Block, ways: int, by_fold: bool) -> Means:
+    """Estimate the bias and, if they vary, the slope of the effects in ``design``."""
+    effect, scores = rows.design[0], rows.target[0]
+    fold = (
+        np.unique(np.asarray(rows.fold), return_inverse=True)[1]
+        if by_fold
+        else 0 * rows.arm
+    )
+    level = np.bincount(fold, rows.weigh(effect)) / np.bincount(fold, rows.weights)
+    centred = effect - level[fold]
+    variance = rows.weigh(centred) @ centred / rows.mass
+    multipliers, shifts = [np.ones(len(rows))], [effect]
+    if variance > (1e-9 * np.abs(effect).max()) ** 2:
+        lever = centred / variance
+        slope = rows.weigh(lever) @ scores / rows.mass
+        fitted = rows.weigh(scores).sum() / rows.mass + slope * centred
+        multipliers.append(lever)
+        shifts.append(lever * fitted - slope)
+
+    def values(block: Block) -> Values:
+        return linear_in_scores(block, lambda s: block.design[0] * s, block.design[1])
+
+    blocks = ArrayBlocks(replace(rows, design=np.array([multipliers, shifts])))
+    return estimate_means(blocks, values, ways)
+
+
+def judge_line(line: Means) -> CalibrationTest:
+    count, statistic = len(line.mean), math.nan
+    if line.se.all() and line.df >= count:
+        ratios = (line.mean - np.array([0, 1])[:count]) / line.se
+        statistic = (
+            ratios @ np.linalg.pinv(line.cov / np.outer(line.se, line.se)) @ ratios
+        )
+    if line.clusters:
+        pvalue = stats.f.sf(statistic / count, count, line.df)
+    else:
+        pvalue = stats.chi2.sf(statistic, count)
+    slope = one_of(line, 1) if count > 1 else Estimate(math.nan, math.nan)
+    return CalibrationTest(float(statistic), float(pvalue), one_of(line, 0), slope)

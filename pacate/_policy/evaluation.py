@@ -1,0 +1,370 @@
+"""What a rule earns on rows that it was not fitted to."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pacate import _plots
+from pacate._core.blocks import ArrayBlocks, Block
+from pacate._core.loss import best_arm, under
+from pacate._core.means import Means, Values, estimate_means, linear_in_scores
+from pacate._estimate import (
+    Estimate,
+    all_of,
+    band_critical_value,
+    critical_value,
+    one_of,
+    square_root,
+)
+from pacate._experiment.describe import experiment_facts, experiment_notes
+from pacate._experiment.experiment import Facts
+from pacate._policy.calibration import CalibrationTest, calibration_line, judge_line
+from pacate._policy.ranking import Ranking
+from pacate._report import FactTable, FigureTable, Report
+from pacate._util import Array, check_choice, check_count, warn
+from pacate.exceptions import DataError, DataWarning
+
+_SOURCES = {
+    "holdout": "The figures hold only if the rule never saw these rows.",
+    "in-sample": (
+        "IN-SAMPLE: the rule was fitted to some or all of these rows. The figures "
+        "overstate what it will earn; use a holdout or cross-validation."
+    ),
+    "cross-validation": (
+        "Each row was scored by a refit that left its fold out and repeated any choice "
+        "of sigma. The figures describe those refits. Folds train one another's rules, "
+        "so variances are doubled, which errs on the safe side."
+    ),
+    "validation": (
+        "These held-out rows also chose when to stop and which sigma to keep, so the "
+        "figures are a little optimistic. Use evaluate() for a forecast."
+    ),
+}
+
+
+class Evaluation:
+    """The profit of treating where the predicted effect is at least the cost.
+
+    Profits are per row, net of cost, and relative to treating no one. With
+    clusters, intervals use the t distribution.
+
+    Attributes
+    ----------
+    value, se : float
+        The rule's incremental profit and its standard error.
+    share : float
+        The share of rows that the rule treats.
+    nobs : int
+        Rows used.
+    source : str
+        ``"holdout"``, ``"cross-validation"`` or ``"in-sample"``.
+    """
+
+    def __init__(self, facts: Facts, rows: Block, effect: Array, source: str) -> None:
+        # The design is not needed again. Its place carries the effects into blocks.
+        rows = replace(rows, design=effect, controls=None, baseline=None)
+        if rows.weights is not None and not rows.weights.all():
+            rows = rows.take(np.flatnonzero(rows.weights))
+        self._facts, self._rows, self.source = facts, rows, source
+        self.nobs = facts.nobs
+        self._arm = best_arm(rows.design, rows.cost)
+        self.share = float(rows.weigh(self._arm > 0).sum() / rows.mass)
+        self.value = float(self._profits.value.iloc[0])
+        self.se = float(self._profits.se.iloc[0])
+
+    def __repr__(self) -> str:
+        return f"<Evaluation ({self.source}): profit per row {self._profit()!r}>"
+
+    def _widen(self, means: Means) -> Means:
+        # The folds' covariances add at most as much again as their variances.
+        factor = 2 if self.source == "cross-validation" else 1
+        return replace(means, cov=factor * means.cov)
+
+    def _gains(self, rows: Block, pairs: list[tuple[Any, Any]]) -> Means:
+        """Estimate the profit of each pair's first assignment less its second's."""
+        every = np.ones(len(rows), dtype=np.int8)
+        arms = np.array([[a * every, b * every] for a, b in pairs], dtype=np.int8)
+
+        def values(block: Block) -> Values:
+            def gaps(by_arm: Array) -> Array:
+                return np.array(
+                    [under(a, by_arm) - under(b, by_arm) for a, b in block.design]
+                )
+
+            return linear_in_scores(block, gaps, gaps(block.cost))
+
+        return estimate_means(
+            ArrayBlocks(replace(rows, design=arms)), values, self._facts.ways
+        )
+
+    @cached_property
+    def _profits(self) -> Estimate:
+        pairs: dict[str, tuple[Any, Any]] = {"rule vs none": (self._arm, 0)}
+        for k, label in enumerate(self._facts.arms[1:], 1):
+            name = f"all {label}" if self._facts.spec.several else "all"
+            pairs[f"{name} vs none"], pairs[f"rule vs {name}"] = (k, 0), (self._arm, k)
+        means = self._gains(self._rows, list(pairs.values()))
+        # A blanket policy learns nothing from the other folds.
+        blanket = np.arange(len(pairs)) % 2 == 1
+        se = np.where(blanket, means.se, self._widen(means).se)
+        return Estimate(
+            pd.Series(means.mean, list(pairs)), pd.Series(se, list(pairs)), means.df
+        )
+
+    def _profit(self) -> Estimate:
+        return Estimate(self.value, self.se, self._profits.df)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The rule against treating none and treating all, with 95% intervals."""
+        return self._profits.summary_frame()
+
+    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
+        """Return the ends of the ``1 - alpha`` interval for ``value``."""
+        return self._profit().conf_int(alpha)
+
+    def compare(self, other: Evaluation) -> Estimate:
+        """Estimate this rule's profit less another's, row by row.
+
+        Parameters
+        ----------
+        other : Evaluation
+            Of another model, on the same data in the same order and at the same
+            cost. Both rules are valued with this evaluation's scores.
+
+        Returns
+        -------
+        Estimate
+            The difference, with its paired standard error.
+        """
+        if not isinstance(other, Evaluation):
+            raise TypeError(
+                f"other must be an Evaluation, not {type(other).__name__}. Pass "
+                "predictions through pacate.evaluate first."
+            )
+        _, mine, theirs = np.intersect1d(
+            self._rows.position, other._rows.position, return_indices=True
+        )
+        a, b = self._rows.take(mine), other._rows.take(theirs)
+        alike = len(mine) and self._facts.arms == other._facts.arms
+        if not alike or not all(
+            np.array_equal(getattr(a, name), getattr(b, name))
+            for name in ("outcome", "arm", "cost")
+        ):
+            raise DataError(
+                "The two evaluations differ in their rows, arms, outcome or cost. "
+                "Evaluate both models on one frame, at one cost."
+            )
+        if len(mine) < max(len(self._rows), len(other._rows)):
+            warn(
+                f"The evaluations used different rows. They are compared on the "
+                f"{len(mine):,} that both used.",
+                DataWarning,
+            )
+        gap = self._gains(a, [(self._arm[mine], other._arm[theirs])])
+        return one_of(
+            (other if other.source == "cross-validation" else self)._widen(gap), 0
+        )
+
+    @cached_property
+    def _best(self) -> Block:
+        """The rows as if each had only its best treated arm."""
+        rows = self._rows
+        best = (rows.design - rows.cost).argmax(axis=0)[None]
+        picked: dict[str, Any] = {
+            name: np.take_along_axis(values, best, 0)
+            for name in ("design", "cost", "scores", "share_part")
+            if (values := getattr(rows, name)) is not None
+        }
+        # Costs keep a row for each arm, since their number tells that of the arms.
+        picked["cost"] = np.broadcast_to(picked["cost"], rows.cost.shape)
+        return replace(rows, **picked)
+
+    def _rank(self, priority: Array) -> Ranking:
+        rows = self._best
+        if self.source == "cross-validation":
+            # A fold's refit leans away from that fold, so folds cannot be pooled.
+            priority = priority.copy()
+            for fold in np.unique(np.asarray(rows.fold)):
+                inside = np.flatnonzero(rows.fold == fold)
+                within = Ranking(rows.take(inside), priority[inside], 0)
+                priority[inside] = -within.midpoints()
+        return Ranking(rows, priority, self._facts.ways)
+
+    @cached_property
+    def _by_effect(self) -> Ranking:
+        return self._rank(self._best.design[0])
+
+    def _curve(self, net: bool, alpha: float, simultaneous: bool) -> pd.DataFrame:
+        shares, best = np.linspace(0, 1, 101), self._best
+        ranking = self._rank(best.design[0] - best.cost[0]) if net else self._by_effect
+        means = self._widen(ranking.curve(shares, net))
+        multiple = critical_value(alpha, means.df)
+        if simultaneous:
+            multiple = band_critical_value(
+                square_root(means.cov[1:, 1:]), alpha, means.df
+            )
+        columns = {
+            "value": means.mean,
+            "se": means.se,
+            "lower": means.mean - multiple * means.se,
+            "upper": means.mean + multiple * means.se,
+            "random": shares * means.mean[-1],
+        }
+        return pd.DataFrame(columns, pd.Index(shares.round(2), name="share"))
+
+    def profit_curve(
+        self, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the profit per row from treating each top share by predicted profit.
+
+        Parameters
+        ----------
+        alpha : float
+            The band covers with probability ``1 - alpha``.
+        simultaneous : bool
+            Cover the whole curve at once, not each share by itself.
+
+        Returns
+        -------
+        DataFrame
+            By share from 0 to 1: ``value``, ``se``, ``lower``, ``upper``, and
+            ``random``, the value of treating that share at random.
+        """
+        return self._curve(True, alpha, simultaneous)
+
+    def qini_curve(
+        self, alpha: float = 0.05, simultaneous: bool = False
+    ) -> pd.DataFrame:
+        """Return the extra outcome per row from treating each top share by effect.
+
+        Costs are left out. Parameters and columns are those of ``profit_curve``.
+        """
+        return self._curve(False, alpha, simultaneous)
+
+    def rate(self, weighting: str = "autoc") -> Estimate:
+        """Estimate the rank-weighted average effect, which is 0 for a useless ranking.
+
+        Parameters
+        ----------
+        weighting : {"autoc", "qini"}
+            The area under the top share's excess effect, which stresses the top;
+            or the area between the Qini curve and random targeting.
+
+        Returns
+        -------
+        Estimate
+            Its ``pvalue`` tests that the ranking is unrelated to the effect.
+        """
+        names = ["autoc", "qini"]
+        return one_of(
+            self._areas, names.index(check_choice("weighting", weighting, names))
+        )
+
+    @cached_property
+    def _areas(self) -> Means:
+        return self._widen(self._by_effect.areas())
+
+    def quantile_effects(self, bins: int = 5, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the average effect in equal groups by predicted effect.
+
+        Parameters
+        ----------
+        bins : int
+            Number of groups. Tied rows are shared among the groups that they span.
+        alpha : float
+            Intervals cover with probability ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            From the lowest predictions, group 1, up: the mean ``predicted`` effect,
+            and the observed ``value`` with ``se``, ``pvalue``, ``lower``, ``upper``.
+        """
+        edges = np.linspace(0, 1, check_count("bins", bins, 1) + 1)
+        per_bin = np.diff(np.eye(bins + 1), axis=0)[::-1] * bins
+        means = self._widen(self._by_effect.curve(edges, False).combine(per_bin))
+        index = pd.RangeIndex(1, bins + 1, name="quantile")
+        table = all_of(means, index).summary_frame(alpha)
+        predicted = per_bin @ self._by_effect.cumulate(self._best.design[0], edges)
+        table.insert(0, "predicted", predicted)
+        return table
+
+    def test_calibration(self) -> CalibrationTest:
+        """Test that effects equal predictions in level, and rise with them one for one.
+
+        Returns
+        -------
+        CalibrationTest
+            With ``statistic`` and ``pvalue``, and the ``bias`` and ``slope``.
+        """
+        by_fold = self.source == "cross-validation"
+        return judge_line(
+            self._widen(calibration_line(self._best, self._facts.ways, by_fold))
+        )
+
+    def summary(self, alpha: float = 0.05) -> Report:
+        """Return the profits, ranking and calibration as a printable summary."""
+        calibration = self.test_calibration()
+        facts = [
+            *experiment_facts(self._facts),
+            ("Evaluated by", self.source),
+            ("Share recommended", f"{self.share:.3f}"),
+            ("Calibration slope", f"{calibration.slope.value:.3f}"),
+            ("Calibration p-value", f"{calibration.pvalue:.3f}"),
+        ]
+        if self._facts.ways:
+            facts.append(("No. Clusters", f"{self._profits.df + 1:.0f}"))
+        notes = [*self._notes(alpha), *experiment_notes(self._facts)]
+        return Report(
+            "Policy Evaluation", [FactTable(facts), *self._tables(alpha)], notes
+        )
+
+    def _tables(self, alpha: float) -> list[FigureTable]:
+        test = "P>|t|" if self._facts.ways else "P>|z|"
+        names = ["estimate", "std err", test, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        areas = all_of(self._areas, ["AUTOC", "Qini"])
+        return [
+            FigureTable(estimate.summary_frame(alpha).set_axis(names, axis=1), corner)
+            for corner, estimate in [
+                ("Profit per row", self._profits),
+                ("Ranking", areas),
+            ]
+        ]
+
+    def _notes(self, alpha: float) -> list[str]:
+        notes = [_SOURCES[self.source]]
+        for name, row in self._profits.summary_frame(alpha).iterrows():
+            rival = name.removeprefix("rule vs ")
+            if rival != name and row.value == row.se == 0:
+                notes.append(f"On these rows the rule is the same as treating {rival}.")
+            elif rival != name and row.pvalue > alpha:
+                notes.append(f"These rows cannot tell the rule from treating {rival}.")
+        return notes
+
+    def plot(self, kind: str = "profit", *, ax: Any = None) -> Any:
+        """Draw a curve with its 95% band, or observed against predicted effects.
+
+        Parameters
+        ----------
+        kind : {"profit", "qini", "calibration"}
+            What to draw.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        check_choice("kind", kind, ["profit", "qini", "calibration"])
+        if kind == "calibration":
+            return _plots.calibration(self.quantile_effects(10), self.source, ax)
+        if kind == "qini":
+            return _plots.curve(self.qini_curve(), "outcome", self.source, None, ax)
+        rule = (self.share, self.value)
+        return _plots.curve(self.profit_curve(), "profit", self.source, rule, ax)

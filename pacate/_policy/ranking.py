@@ -1,0 +1,94 @@
+"""What treating rows in the order of a priority earns: curves and their areas.
+
+Rows with the same priority are treated together, each in the same proportion, so
+nothing depends on their order.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from pacate._core.blocks import ArrayBlocks, Block
+from pacate._core.means import Means, Values, estimate_means, linear_in_scores
+from pacate._util import Array
+
+
+class Ranking:
+    """Rows with one score each, grouped by falling priority. Weights are positive."""
+
+    def __init__(self, rows: Block, priority: Array, ways: int) -> None:
+        order = np.argsort(-priority)
+        # Equal rows can get predictions that differ in the last digits.
+        steps = -np.diff(priority[order]) > 1e-13 * np.abs(priority[order[1:]])
+        self.group = np.empty(len(rows), dtype=np.intp)
+        self.group[order] = np.concatenate([[0], np.cumsum(steps)])
+        mass = np.bincount(self.group, rows.weights)
+        self.width = mass / mass.sum()
+        self.edges = np.concatenate([[0], np.cumsum(mass)[:-1] / mass.sum(), [1]])
+        self._rows, self._ways = rows, ways
+        # Each block finds its groups through its positions.
+        self._blocks = ArrayBlocks(replace(rows, position=self.group))
+
+    def group_means(self, values: Array) -> Array:
+        rows = self._rows
+        return np.bincount(self.group, rows.weigh(values)) / rows.mass / self.width
+
+    def cumulate(self, values: Array, shares: Array) -> Array:
+        """Return the mean of the values times the indicator of each top share."""
+        totals = np.cumsum(self.group_means(values) * self.width)
+        return np.interp(shares, self.edges, np.concatenate([[0], totals]))
+
+    def midpoints(self) -> Array:
+        """Return the share of rows ahead of each row, counting half of its ties."""
+        return (self.edges[:-1] + self.width / 2)[self.group]
+
+    def curve(self, shares: Array, net: bool) -> Means:
+        """Estimate the gain per row from treating each top share, net of cost or not.
+
+        The cut-off is itself estimated, so a row's influence is its gain less the
+        mean gain at the cut-off.
+        """
+        rows = self._rows
+        gain = rows.target[0] - net * rows.cost[0]
+        reach = len(rows) ** (-1 / 3)
+        at = np.searchsorted(self.edges, shares, "right").clip(1, len(self.width)) - 1
+        tied = self.width[at] > reach
+        low = np.where(tied, self.edges[at], np.maximum(shares - reach, 0))
+        high = np.where(tied, self.edges[at + 1], np.minimum(shares + reach, 1))
+        below, above = self.cumulate(gain, np.array([low, high]))
+        margin = ((above - below) / (high - low))[:, None]
+
+        def values(block: Block) -> Values:
+            group = block.position
+            treated = (shares[:, None] - self.edges[group]) / self.width[group]
+            treated = treated.clip(0, 1, out=treated)
+            shift = treated * (margin + net * block.cost[0]) - shares[:, None] * margin
+            return linear_in_scores(block, lambda scores: treated * scores, shift)
+
+        return estimate_means(self._blocks, values, self._ways)
+
+    def areas(self) -> Means:
+        """Estimate the AUTOC and the Qini coefficient.
+
+        Each is a sum over groups of the mean score times the rise of a function of
+        the share. The influences are that sum's exact derivatives in the weights.
+        """
+        u, inner = self.edges, self.edges[1:-1]
+        rises = np.diff([special.entr(u), u * (1 - u) / 2]) / self.width
+        slopes = np.array([-np.log(inner) - 1, 0.5 - inner])
+        means = self.group_means(self._rows.target[0])
+        moves = np.hstack([slopes * -np.diff(means), np.zeros((2, 1))])
+        through_ranks = np.cumsum(moves[:, ::-1], axis=1)[:, ::-1]
+        through_ranks -= (through_ranks @ self.width)[:, None]
+        shift = rises * means - through_ranks - (rises @ (means * self.width))[:, None]
+
+        def values(block: Block) -> Values:
+            group = block.position
+            return linear_in_scores(
+                block, lambda s: rises[:, group] * s, shift[:, group]
+            )
+
+        return estimate_means(self._blocks, values, self._ways)

@@ -1,0 +1,250 @@
+"""A fitted rule: effects for new rows, and the decisions that follow from them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pacate._experiment import columns as col
+from pacate._experiment.arms import label_by_arm
+from pacate._experiment.design import Design
+from pacate._experiment.experiment import Facts
+from pacate._experiment.new_rows import costs_at, design_rows
+from pacate._experiment.table import Table
+from pacate._policy.allocation import allocate
+from pacate._util import Array, check_number, listing, warn
+from pacate.exceptions import DataWarning, NotApplicableError
+
+_CACHED_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class Rule:
+    """All that is needed to score new rows, and none of the fitted ones."""
+
+    design: Design
+    arms: tuple[Any, ...]
+    several: bool  # whether results come by arm
+    cost: Any  # as it applies to new rows
+    sigma: float
+    calibration: float
+    effects: Callable[[Array], Array]  # (columns, rows) to (treated arms, rows)
+
+    @classmethod
+    def of(
+        cls,
+        facts: Facts,
+        sigma: float,
+        calibration: float,
+        effects: Callable[[Array], Array],
+    ) -> Rule:
+        spec = facts.spec
+        return cls(
+            facts.design,
+            facts.arms,
+            spec.several,
+            spec.cost,
+            sigma,
+            calibration,
+            effects,
+        )
+
+    def label(self, effect: Array, index: pd.Index) -> Any:
+        return label_by_arm(effect, index, "effect", self.arms, self.several)
+
+
+@dataclass(frozen=True)
+class LinearEffects:
+    """Effects that are linear in the design."""
+
+    params: Array  # (treated arms, columns)
+
+    def __call__(self, design: Array) -> Array:
+        # Column by column: BLAS rounds equal rows differently, which breaks ties.
+        out = np.zeros((len(self.params), design.shape[1]))
+        for start in range(0, design.shape[1], _CACHED_ROWS):
+            rows = slice(start, start + _CACHED_ROWS)
+            for params, column in zip(self.params.T, design[:, rows], strict=True):
+                out[:, rows] += params[:, None] * column
+        return out
+
+
+class Rows(NamedTuple):
+    """Rows to score. Those with a missing value are NaN in ``design``."""
+
+    labels: pd.Index
+    design: Array
+    costs: Callable[[Any], Array]  # for a ``cost`` argument; NaN where missing
+
+
+class Decides(ABC):
+    """Gives whatever holds a rule its ``predict`` and ``recommend``."""
+
+    _rule: Rule
+
+    @abstractmethod
+    def _fitted_rows(self) -> Rows:
+        """Return the rows that the rule was fitted to."""
+
+    def _rows(self, data: Any) -> Rows:
+        if data is None:
+            return self._fitted_rows()
+        table, design = design_rows(self._rule.design, data)
+        return Rows(table.index, design, partial(_costs, self._rule, table))
+
+    def predict(
+        self, data: Any = None, calibrated: bool = False, *, cost: Any = None
+    ) -> Any:
+        """Predict the effect of treatment for each row.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            Rows with the formula's variables, or with the columns of ``exog``. By
+            default, the fitted rows. A Dask DataFrame gives a lazy result.
+        calibrated : bool
+            Return ``cost + a * (effect - cost)``, with the slope ``a`` that best
+            predicts the scores. The same rows exceed the cost, and the magnitudes
+            suit forecasting.
+        cost : float, str or array, optional
+            The rows' costs, if ``calibrated`` and the model's were an array.
+
+        Returns
+        -------
+        Series or DataFrame
+            With the index of ``data``, and NaN for an incomplete row. Several
+            treated arms get a column each.
+        """
+        rule = self._rule
+        if not isinstance(calibrated, bool | np.bool_):
+            raise TypeError(f"calibrated must be True or False, not {calibrated!r}.")
+        if cost is not None and not calibrated:
+            raise ValueError("cost matters to predict only with calibrated=True.")
+        if calibrated and not rule.calibration > 0:
+            raise ValueError(
+                f"The calibration slope is {rule.calibration:.3g}, not positive: rows "
+                "predicted to gain more from treatment did not, so no rescaling keeps "
+                "the decisions. Use a larger sigma or other terms, or forecast from "
+                "the average effect."
+            )
+        if col.is_dask(data):
+            return _lazily(rule, "predict", data, calibrated=calibrated, cost=cost)
+        rows = self._rows(data)
+        effect = rule.effects(rows.design)
+        if calibrated:
+            costs = rows.costs(cost)
+            effect = costs + rule.calibration * (effect - costs)
+        return rule.label(effect, rows.labels)
+
+    def recommend(
+        self,
+        data: Any = None,
+        *,
+        cost: Any = None,
+        budget: float | None = None,
+        share: float | None = None,
+    ) -> Any:
+        """Say whom to treat: the rows whose predicted effect is at least the cost.
+
+        No row is treated at a predicted loss. Ties go to the earlier row. An
+        incomplete row is not treated, and a warning counts such rows.
+
+        Parameters
+        ----------
+        data : DataFrame or array, optional
+            As for ``predict``.
+        cost : float, str, array or mapping, optional
+            A cost to use in place of the model's, without refitting.
+        budget : float, optional
+            The most to spend in all. Rows are taken by predicted return per unit
+            of cost, passing over any that no longer fit.
+        share : float, optional
+            The largest share of the complete rows to treat. Those with the highest
+            predicted profit are taken.
+
+        Returns
+        -------
+        Series
+            True where to treat. With several arms, the label of the best arm or of
+            the control.
+        """
+        rule = self._rule
+        budget = (
+            None if budget is None else check_number("budget", budget, 0, ends="[]")
+        )
+        share = None if share is None else check_number("share", share, 0, 1, "[]")
+        if col.is_dask(data):
+            if budget is not None or share is not None:
+                raise NotApplicableError(
+                    "budget and share are not supported with Dask, since they rank all "
+                    "rows. Compute the formula's columns into memory first."
+                )
+            return _lazily(rule, "recommend", data, cost=cost)
+        rows = self._rows(data)
+        effect, costs = rule.effects(rows.design), rows.costs(cost)
+        known = ~np.isnan(effect + costs).any(axis=0)
+        arm = np.zeros(len(known), dtype=np.intp)
+        arm[known] = allocate(effect[:, known], costs[:, known], budget, share)
+        if not known.all():
+            warn(
+                f"{np.count_nonzero(~known):,} row(s) have a missing value and are not "
+                f"treated: {listing(rows.labels[~known], 5)}. Fill the values to score them.",
+                DataWarning,
+            )
+        if rule.several:
+            return pd.Series(pd.Index(rule.arms)[arm], rows.labels, name="arm")
+        return pd.Series(arm > 0, rows.labels, name="treat")
+
+
+class TargetingRule(Decides):
+    """A fitted rule without its data, as :func:`pacate.load` returns it.
+
+    Attributes
+    ----------
+    sigma : float
+        The scale that the rule was fitted with.
+    arms : tuple
+        The arms' labels, the control first.
+    columns : list of str
+        The columns of the data that ``predict`` reads.
+    """
+
+    def __init__(self, rule: Rule) -> None:
+        self._rule = rule
+        self.sigma, self.arms, self.columns = rule.sigma, rule.arms, rule.design.columns
+
+    def __repr__(self) -> str:
+        return f"<TargetingRule on {listing(self.columns) or 'no columns'}>"
+
+    def _fitted_rows(self) -> Rows:
+        raise TypeError("data is required: a stored rule holds no rows.")
+
+
+def _costs(rule: Rule, table: Table, cost: Any) -> Array:
+    return costs_at(table, rule.cost if cost is None else cost, rule.arms)
+
+
+def _lazily(rule: Rule, method: str, data: Any, **keywords: Any) -> Any:
+    """Map a method over the partitions of a Dask DataFrame."""
+    cost = keywords["cost"]
+    parts = cost.values() if isinstance(cost, dict) else [cost]
+    if any(col.is_dask(part) or np.ndim(part) for part in parts):
+        raise NotApplicableError(
+            "cost as an array is not supported with Dask. Assign it to a column and "
+            "pass the name."
+        )
+    if not all(factor.rowwise for factor in rule.design.factors.values()):
+        raise NotApplicableError(
+            "A term whose value depends on other rows is not supported with Dask. "
+            "Compute it as a column first."
+        )
+    apply = partial(getattr(TargetingRule(rule), method), **keywords)
+    empty = pd.DataFrame({name: pd.Series(dtype=t) for name, t in data.dtypes.items()})
+    index = pd.Index([], dtype=data.index.dtype, name=data.index.name)
+    return data.map_partitions(apply, meta=apply(empty.set_axis(index)))
