@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Seed = int | np.random.Generator | None
 
-_EXTRAS = {"matplotlib": "plot", "sklearn": "sklearn", "torch": "torch", "dask": "dask"}
+_EXTRAS = {"distributed": "dask", "matplotlib": "plot", "sklearn": "sklearn", "torch": "torch", "dask": "dask"}
 
 
 def warn(message: str, category: type[Warning]) -> None:
@@ -43,7 +43,7 @@ def require(module: str, feature: str) -> ModuleType:
         ) from error
 
 
-def progress_bar(total: int, label: str, show: bool) -> Any:
+def progress_bar(total: int | None, label: str, show: bool) -> Any:
     """Return a bar that appears after a second, on a terminal or in a notebook."""
     notebook = "ipykernel" in sys.modules
     widgets = notebook and importlib.util.find_spec("ipywidgets") is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import patsy
 from statsmodels.tools.sm_exceptions import MissingDataError
@@ -46,6 +46,45 @@ class FormulaInput(NamedTuple):
     formula: str
     data: Any
     scope: Mapping[str, Any]
+
+
+class FormulaModel:
+    """Gives a model whose constructor calls ``read_input`` its ``from_formula``."""
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        subset: Any = None,
+        *,
+        eval_env: Any = 0,
+        **keywords: Any,
+    ) -> Self:
+        """Build the model from a formula and a data frame.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ what the effect varies with"``, in patsy's language. The
+            treatment does not appear in it.
+        data : DataFrame
+            From pandas, polars or Dask; or a dict of columns.
+        subset : array, optional
+            A boolean mask, or index labels, of the rows to use.
+        eval_env : int or mapping
+            Where the formula's other names are looked up: that many frames above
+            the caller, a mapping, or -1 for nowhere.
+        **keywords
+            Those of the class. ``treatment`` is required.
+
+        Returns
+        -------
+        model
+        """
+        given = FormulaInput(formula, data, capture_scope(eval_env))
+        build: Any = cls
+        return build(given, None, subset=subset, **{"missing": "drop", **keywords})
 
 
 def open_table(data: Any) -> Table:
@@ -124,7 +163,8 @@ def read(
     controls: Any = layout.controls
     if isinstance(controls, Formula):
         controls = learn_design(controls, source)
-    blocks = source.blocks(Assembler(layout, arms, outcome, builder, controls))
+    width = sum(len(_design_of(side).names) for side in (builder, controls) if side)
+    blocks = source.blocks(Assembler(layout, arms, outcome, builder, controls), width)
     found = tally(blocks, arms)
     _report_undefined(source.complete - int(found.sizes.sum()), spec.missing)
     design, nuisance = _design_of(builder), controls or builder

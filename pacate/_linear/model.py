@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pacate._core.loss import Loss, SoftmaxLoss
 from pacate._core.selection import GRID_SIZE, cross_validate
 from pacate._core.solver import Solution, Status
 from pacate._core.threads import borrow_threads
-from pacate._experiment.reading import FormulaInput, capture_scope, read_input
+from pacate._experiment.reading import FormulaInput, FormulaModel, read_input
 from pacate._experiment.spec import Spec
 from pacate._linear.covariance import Covariance, check_request, estimate_covariance
 from pacate._linear.fit import Fit
@@ -28,7 +28,7 @@ from pacate._util import Array, Seed, check_number, check_sigma, progress_bar, w
 from pacate.distributions import Logistic, Threshold, Uniform, _resolve
 
 
-class LinearModel(Objective):
+class LinearModel(FormulaModel, Objective):
     """What the models for one treated arm and for several share: nearly all."""
 
     _several = False
@@ -70,40 +70,6 @@ class LinearModel(Objective):
 
     def _loss_for(self, threshold: Threshold) -> Loss:
         return Loss(threshold)
-
-    @classmethod
-    def from_formula(
-        cls,
-        formula: str,
-        data: Any,
-        subset: Any = None,
-        *,
-        eval_env: Any = 0,
-        **keywords: Any,
-    ) -> Self:
-        """Build the model from a formula and a data frame.
-
-        Parameters
-        ----------
-        formula : str
-            ``"outcome ~ what the effect varies with"``, in patsy's language. The
-            treatment does not appear in it.
-        data : DataFrame
-            From pandas, polars or Dask; or a dict of columns.
-        subset : array, optional
-            A boolean mask, or index labels, of the rows to use.
-        eval_env : int or mapping
-            Where the formula's other names are looked up: that many frames above
-            the caller, a mapping, or -1 for nowhere.
-        **keywords
-            Those of the class. ``treatment`` is required.
-
-        Returns
-        -------
-        model
-        """
-        given = FormulaInput(formula, data, capture_scope(eval_env))
-        return cls(given, None, subset=subset, **{"missing": "drop", **keywords})
 
     def overlap(self) -> Overlap:
         """Report the range of the propensities and the balance of the controls.

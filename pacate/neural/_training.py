@@ -1,0 +1,156 @@
+"""Train a network down a path of sigmas, stopping each stage on held-out rows."""
+
+from __future__ import annotations
+
+import contextlib
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from pacate._core.blocks import Block
+from pacate._util import Array
+from pacate.distributions import Threshold
+from pacate.exceptions import DataError
+from pacate.neural._loss import ProfitAlignedLoss, unit_curvature
+from pacate.neural._network import Architecture, Scaling, forward
+
+# Weights are averaged over about this many steps, which removes most of their jitter.
+_AVERAGED_STEPS = 100
+# An epoch runs for at least this many steps, so that patience means something on few rows.
+_FEWEST_STEPS = 20
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to train."""
+
+    network: nn.Module | Architecture
+    threshold: Threshold
+    weight_decay: float
+    rank_penalty: float
+    device: torch.device
+    epochs: int
+    batch_size: int
+    learning_rate: float
+    patience: int
+
+
+class _Sample(NamedTuple):
+    x: Tensor
+    target: Tensor
+    cost: Tensor
+    weights: Tensor
+
+
+def learn_scaling(rows: Block) -> Scaling:
+    columns = np.flatnonzero(np.ptp(rows.design, axis=1) > 0)
+    if not len(columns):
+        raise DataError("The network has no input that varies. Add terms to the formula.")
+    x, target = rows.design[columns], rows.target[0]
+    level = np.average(target, weights=rows.weights)
+    unit = math.sqrt(np.average((target - level) ** 2, weights=rows.weights)) or 1.0
+    return Scaling(columns, x.mean(axis=1), x.std(axis=1), float(level), unit)
+
+
+@contextlib.contextmanager
+def own_randomness(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed initial weights and dropout, then put PyTorch's generators back."""
+    others = [] if device.type == "cpu" else [device]
+    with torch.random.fork_rng(others, device_type=device.type if others else "cuda"):
+        torch.default_generator.manual_seed(seed)
+        if others:
+            state = torch.Generator(device).manual_seed(seed).get_state()
+            torch.get_device_module(device).set_rng_state(state, device)
+        with torch.enable_grad():
+            yield
+
+
+class Trainer:
+    """One network, its training rows and its held-out rows."""
+
+    def __init__(self, settings: Settings, train: Block, held_out: Block) -> None:
+        self.settings, self.scaling = settings, learn_scaling(train)
+        self._train, self._held_out = self._sample(train), self._sample(held_out)
+        given, inputs = settings.network, len(self.scaling.columns)
+        network = given.build(inputs) if isinstance(given, Architecture) else copy.deepcopy(given)
+        self.network = network.to(settings.device, torch.float32)
+        try:
+            self.effects()  # also gives lazy layers their shapes
+        except RuntimeError as error:
+            raise ValueError(
+                f"network must accept {inputs} inputs, one for each column of the design "
+                f"that varies, so without the intercept. It failed: {error}"
+            ) from error
+
+    def _sample(self, rows: Block) -> _Sample:
+        scaling = self.scaling
+        target, cost = ((v[0] - scaling.level) / scaling.unit for v in (rows.target, rows.cost))
+        weights = rows.weigh(np.ones(len(rows))) * len(rows) / rows.mass
+        parts = (scaling.inputs(rows.design), target, cost, weights)
+        device = self.settings.device
+        return _Sample(*(torch.tensor(p, dtype=torch.float32, device=device) for p in parts))
+
+    @torch.no_grad()
+    def _held_out_effects(self, network: nn.Module) -> Tensor:
+        network.eval()
+        return torch.cat([forward(network, x) for x in self._held_out.x.split(65_536)])
+
+    def effects(self) -> Array:
+        """Return the held-out rows' effects, in the outcome's units."""
+        found = self._held_out_effects(self.network).cpu().double().numpy()
+        return self.scaling.level + self.scaling.unit * found
+
+    def _batches(self) -> Iterator[Tensor]:
+        rows = len(self._train.x)
+        count = max(rows // self.settings.batch_size, 1)  # none is left with one row
+        for _ in range(math.ceil(_FEWEST_STEPS / count)):
+            yield from torch.randperm(rows).to(self.settings.device).tensor_split(count)
+
+    def train(self, sigma: float, tick: Callable[[], object]) -> int:
+        """Move ``network`` to the best held-out loss at this sigma; return its epoch."""
+        settings, sample, held_out = self.settings, self._train, self._held_out
+        loss = ProfitAlignedLoss(sigma / self.scaling.unit, 0.0, settings.threshold)
+        factor = 2 * unit_curvature(settings.threshold, loss.sigma)
+
+        def judge(network: nn.Module) -> float:
+            return float(loss(self._held_out_effects(network), *held_out[1:]))
+
+        live, average = copy.deepcopy(self.network), copy.deepcopy(self.network)
+        # Later stages only refine the first.
+        rate = settings.learning_rate * (1.0 if math.isinf(sigma) else 0.3)
+        optimiser = torch.optim.AdamW(
+            live.parameters(), rate, weight_decay=settings.weight_decay, fused=True
+        )
+        pairs = [
+            (mean, now)
+            for mean, now in zip(average.state_dict().values(), live.state_dict().values(), strict=True)
+            if mean.is_floating_point()
+        ]
+        first = next(live.parameters()) if isinstance(settings.network, Architecture) else None
+        best, best_epoch = judge(self.network), 0
+        for epoch in range(1, settings.epochs + 1):
+            live.train()
+            for batch in self._batches():
+                x, *rest = (part[batch] for part in sample)
+                value = factor * loss(forward(live, x), *rest)
+                if first is not None and settings.rank_penalty:
+                    value = value + settings.rank_penalty * torch.linalg.svdvals(first).sum()
+                optimiser.zero_grad()
+                value.backward()
+                optimiser.step()
+                for mean, now in pairs:
+                    mean.lerp_(now, 1 / _AVERAGED_STEPS)
+            tick()
+            if (found := judge(average)) < best:
+                best, best_epoch, self.network = found, epoch, copy.deepcopy(average)
+            elif not math.isfinite(found):
+                raise ValueError("Training gave NaN. Lower learning_rate, or check the network.")
+            elif epoch - best_epoch >= settings.patience:
+                break
+        return best_epoch
