@@ -18,7 +18,13 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Seed = int | np.random.Generator | None
 
-_EXTRAS = {"distributed": "dask", "matplotlib": "plot", "sklearn": "sklearn", "torch": "torch", "dask": "dask"}
+_EXTRAS = {
+    "distributed": "dask",
+    "matplotlib": "plot",
+    "sklearn": "sklearn",
+    "torch": "torch",
+    "dask": "dask",
+}
 
 
 def warn(message: str, category: type[Warning]) -> None:

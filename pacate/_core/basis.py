@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pacate._core.blocks import Block, Blocks
+from pacate._core.threads import outer_sum
 from pacate._util import Array
 
 # A Gram matrix squares the condition number. Below this one it keeps 11 digits.
@@ -34,7 +35,7 @@ def gram_of(block: Block, columns: Array) -> Array:
     """Return the weighted sum of the outer products of a block's rows."""
     if block.weights is not None:
         columns = columns * np.sqrt(block.weights)
-    return columns @ columns.T
+    return outer_sum(columns, columns)
 
 
 def find_basis(

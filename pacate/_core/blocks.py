@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from scipy import sparse
 
-from pacate._core.folds import deal_clusters, deal_rows
+from pacate._core.folds import deal_clusters, deal_rows, scramble
 from pacate._core.threads import map_in_order
 from pacate._util import Array
 
@@ -20,6 +20,7 @@ T = TypeVar("T")
 # Fixed, so that sums are formed in the same order on any number of threads.
 _BLOCK_ROWS = 16_384
 _BLOCK_CELLS = 2**20
+_SAMPLED_ONE_IN = 16
 
 
 class NoRowsError(ValueError):
@@ -121,6 +122,10 @@ class Blocks(ABC):
     def with_folds(self, count: int, seed: int) -> Blocks:
         """Return the source with each row, or each whole cluster, in a fold."""
 
+    def sample(self) -> Blocks | None:
+        """Return a small share of the rows, if they are many and that is cheap."""
+        return None
+
 
 class ArrayBlocks(Blocks):
     """Rows in memory, shared among threads."""
@@ -159,6 +164,16 @@ class ArrayBlocks(Blocks):
 
     def map(self, fn: Callable[[Block], Block]) -> ArrayBlocks:
         return ArrayBlocks(fn(self.rows))
+
+    def sample(self) -> ArrayBlocks | None:
+        count = len(self.rows) // _SAMPLED_ONE_IN
+        if count < _BLOCK_ROWS:
+            return None
+        # Not evenly spaced, since arms often alternate.
+        runs = np.arange(count)
+        picked = runs * _SAMPLED_ONE_IN + scramble(runs, 0) % _SAMPLED_ONE_IN
+        rows = replace(self.rows, controls=None, baseline=None).take(picked)
+        return ArrayBlocks(rows) if rows.mass else None
 
     def with_folds(self, count: int, seed: int) -> ArrayBlocks:
         rows = self.rows

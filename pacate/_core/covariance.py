@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pacate._core.blocks import ArrayBlocks, Block
-from pacate._core.diagnostics import Summit, leverage
+from pacate._core.diagnostics import Summit, hat_matrix, leverage
 from pacate._core.means import Values, estimate_means
 from pacate._core.problem import Problem
 from pacate._core.solver import Climber, run
@@ -22,7 +22,8 @@ def sandwich(
 ) -> tuple[Array, tuple[int, ...]]:
     """Return the covariance of the given kind, and the numbers of clusters."""
     lens, sigma = problem.lens, summit.sigma
-    multipliers, hat = lens.weights(summit.coef), summit.hat
+    multipliers = lens.weights(summit.coef)
+    hat = hat_matrix(problem, summit) if kind in _LEVERAGE_POWER else None
 
     def scores(block: Block) -> Values:
         x = lens.columns(block)
@@ -33,7 +34,7 @@ def sandwich(
             part = (terms.attention * block.share_part).sum(axis=1)
             by_arm = part[:, None] * block.weigh(block.membership())
             share_sums = (x @ by_arm.transpose(0, 2, 1)).reshape(len(values), -1)
-        if kind in _LEVERAGE_POWER:
+        if hat is not None:
             spare = 1 - leverage(block, x, terms.attention, hat)
             inflation = np.maximum(spare, 1e-8) ** -_LEVERAGE_POWER[kind]
         return Values(values, share_sums, inflation)

@@ -49,7 +49,9 @@ def reduce_tree(parts: list[Any], combine: Callable[[Any, Any], Any]) -> Any:
         return functools.reduce(combine, present) if present else None
 
     while len(parts) > 1:
-        parts = lazily(merge, [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)])
+        parts = lazily(
+            merge, [parts[i : i + _FAN_IN] for i in range(0, len(parts), _FAN_IN)]
+        )
     return dask.compute(parts[0], optimize_graph=False)[0]
 
 
@@ -64,11 +66,15 @@ def regroup(parts: list[Any], rows: int) -> list[Any]:
         return [(part[0][bucket == i], part[1][bucket == i]) for i in range(count)]
 
     splits = lazily(split, [[part] for part in parts])
-    pieces = [lazily(operator.itemgetter(i), [[s] for s in splits]) for i in range(count)]
+    pieces = [
+        lazily(operator.itemgetter(i), [[s] for s in splits]) for i in range(count)
+    ]
     return lazily(lambda *found: _merge_totals(found), pieces)
 
 
-def _merge_totals(parts: Sequence[tuple[Array, Array] | None]) -> tuple[Array, Array] | None:
+def _merge_totals(
+    parts: Sequence[tuple[Array, Array] | None],
+) -> tuple[Array, Array] | None:
     present = [part for part in parts if part is not None and len(part[0])]
     if not present:
         return None
@@ -106,7 +112,9 @@ class DaskBlocks(Blocks):
         return DaskBlocks(kept, self.rows)
 
     def reduce(self, fn: Callable[[Block], Any], combine: Callable = add) -> Any:
-        parts = self._each(lambda block: functools.reduce(combine, map(fn, block.pieces())))
+        parts = self._each(
+            lambda block: functools.reduce(combine, map(fn, block.pieces()))
+        )
         total = reduce_tree(parts, combine)
         if total is None:
             raise NoRowsError
@@ -115,7 +123,9 @@ class DaskBlocks(Blocks):
     def cluster_gram(self, fn: Callable[[Block], Array], way: int) -> tuple[Array, int]:
         def subtotals(block: Block) -> tuple[Array, Array] | None:
             pieces = block.pieces()
-            return _merge_totals([sum_by_label(np.asarray(p.groups)[way], fn(p)) for p in pieces])
+            return _merge_totals(
+                [sum_by_label(np.asarray(p.groups)[way], fn(p)) for p in pieces]
+            )
 
         def gram(totals: tuple[Array, Array] | None) -> tuple[Array, int] | None:
             return totals and (totals[1].T @ totals[1], len(totals[0]))
@@ -132,7 +142,9 @@ class DaskBlocks(Blocks):
 
         found = dask.compute(*self._each(sizes), optimize_graph=False)
         none = 0 * next(part for part in found if part is not None)
-        before = np.cumsum([none, *(none if part is None else part for part in found)], axis=0)
+        before = np.cumsum(
+            [none, *(none if part is None else part for part in found)], axis=0
+        )
 
         def deal(block: Block, i: int) -> Block:
             if block.groups is None:

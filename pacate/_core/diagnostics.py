@@ -14,6 +14,10 @@ from pacate._core.problem import Problem, row_attention, weighted_gram
 from pacate._core.solver import Solution
 from pacate._util import Array
 
+# Both limits come from examples/attention_limit.py.
+ENOUGH_ROWS = 20  # effective rows per column
+MOST_LEVERAGE = 0.2
+
 
 @dataclass(frozen=True)
 class Summit:
@@ -24,8 +28,6 @@ class Summit:
     penalty: Array
     objective: float  # the paper's q, without any penalty
     hessian: Array  # with the penalty
-    focus: Array  # the attention-weighted Gram matrix
-    hat: Array  # turns the lens's columns into leverages
     attention: float
     effective_nobs: float
     shares: Array  # of rows for which each arm is recommended
@@ -47,28 +49,19 @@ def inspect(problem: Problem, solution: Solution, penalty: Array) -> Summit:
             block.mass,
             block.weigh(terms.value).sum(),
             weighted_gram(x, block.weigh(terms.curvature)),
-            weighted_gram(x, block.weigh(terms.attention)),
             attention.sum(),
             attention @ attention,
             np.bincount(best_arm(effect, block.cost), block.weights, lens.arms + 1),
             calibration_sums(block, effect),
         )
 
-    mass, value, hessian, focus, first, second, chosen, slope = problem.blocks.reduce(
-        sums
-    )
-    focus = lens.whiten(focus) / mass
-    inverse = (
-        np.linalg.pinv(focus + penalty, hermitian=True) if second > 0 else 0 * focus
-    )
+    mass, value, hessian, first, second, chosen, slope = problem.blocks.reduce(sums)
     return Summit(
         coef=solution.coef,
         sigma=sigma,
         penalty=penalty,
         objective=value / mass * problem.loss.peak(sigma),
         hessian=lens.whiten(hessian) / mass - penalty,
-        focus=focus,
-        hat=lens.after @ inverse @ lens.after.T / mass,
         attention=first / mass,
         effective_nobs=first**2 / second if second > 0 else 0.0,
         shares=chosen / mass,
@@ -85,8 +78,30 @@ def calibration_sums(block: Block, effect: Array) -> Array:
     )
 
 
+def attention_gram(problem: Problem, summit: Summit) -> tuple[Array, float]:
+    """Return the mean attention-weighted Gram matrix, and the total weight."""
+    lens, sigma = problem.lens, summit.sigma
+    multipliers = lens.weights(summit.coef)
+
+    def sums(block: Block) -> tuple[Array, float]:
+        x = lens.columns(block)
+        attention = lens.terms(block, multipliers @ x, sigma).attention
+        return weighted_gram(x, block.weigh(attention)), block.mass
+
+    gram, mass = problem.blocks.reduce(sums)
+    return lens.whiten(gram) / mass, mass
+
+
+def hat_matrix(problem: Problem, summit: Summit) -> Array:
+    """Return the matrix that turns the lens's columns into leverages."""
+    (gram, mass), after = attention_gram(problem, summit), problem.lens.after
+    return (
+        after @ np.linalg.pinv(gram + summit.penalty, hermitian=True) @ after.T / mass
+    )
+
+
 def leverage(block: Block, x: Array, attention: Array, hat: Array) -> Array:
-    """Return the hat values of the attention-weighted regression, averaged over arms."""
+    """Return the attention-weighted regression's hat values, averaged over arms."""
     arms, k = len(attention), len(x)
     parts = hat.reshape(arms, k, arms, k)
     total = np.zeros(len(block))
@@ -96,7 +111,7 @@ def leverage(block: Block, x: Array, attention: Array, hat: Array) -> Array:
 
 
 def highest_leverage(problem: Problem, summit: Summit) -> float:
-    lens, sigma, hat = problem.lens, summit.sigma, summit.hat
+    lens, sigma, hat = problem.lens, summit.sigma, hat_matrix(problem, summit)
     multipliers = lens.weights(summit.coef)
 
     def highest(block: Block) -> float:

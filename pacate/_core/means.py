@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pacate._core.blocks import Block, Blocks
+from pacate._core.threads import outer_sum
 from pacate._util import Array
 
 
@@ -68,33 +69,33 @@ def estimate_means(
     are not known until the end, be applied afterwards.
     """
 
-    def stack(block: Block, part: Values) -> Array:
-        rows = np.concatenate([part.values, block.membership()])
+    def weighted(block: Block, part: Values) -> list[Array]:
+        both = [part.values, block.membership()]
         for factor in (block.weights, part.inflation):
             if factor is not None:
-                rows *= factor
-        return rows
+                both = [rows * factor for rows in both]
+        return both
 
     def totals(block: Block) -> tuple[Any, ...]:
-        part = fn(block)
-        weights = block.weigh(np.ones(len(block)))
-        gram = None
+        part, gram = fn(block), None
         if not ways:
-            rows = stack(block, part)
-            gram = rows @ rows.T
-        return (
-            part.values @ weights,
-            block.membership() @ weights,
-            part.share_sums,
-            gram,
-        )
+            values, member = weighted(block, part)
+            cross = outer_sum(values, member)
+            own = np.diag(np.einsum("ij,ij->i", member, member))
+            gram = np.block([[outer_sum(values, values), cross], [cross.T, own]])
+        weights = block.weigh(np.ones((1, len(block))))
+        arm_mass = np.bincount(block.arm, block.weights, len(block.cost) + 1)
+        return outer_sum(part.values, weights)[:, 0], arm_mass, part.share_sums, gram
+
+    def stack(block: Block) -> Array:
+        return np.concatenate(weighted(block, fn(block)))
 
     total, arm_mass, share_sums, gram = blocks.reduce(totals)
     mass, counts = arm_mass.sum(), []
     if ways:
         gram = 0.0
         for way, sign in enumerate([1] if ways == 1 else [1, 1, -1]):
-            part, count = blocks.cluster_gram(lambda b: stack(b, fn(b)), way)
+            part, count = blocks.cluster_gram(stack, way)
             gram += sign * part * (count / max(count - 1, 1) if correct else 1)
             counts.append(count)
     offsets = np.outer(total / mass, np.ones(len(arm_mass)))

@@ -9,14 +9,25 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pacate._core.blocks import Block
+from pacate._core.diagnostics import ENOUGH_ROWS
+from pacate._core.geometry import Geometry
 from pacate._core.loss import best_arm, under
 from pacate._core.means import Means, Values, estimate_means
-from pacate._core.problem import Geometry, Problem, Query
-from pacate._core.solver import EXACT, Climber, Solution, Status, Task, run
+from pacate._core.problem import Problem, Query
+from pacate._core.solver import (
+    CLOSE,
+    EXACT,
+    ROUGH,
+    Climber,
+    Solution,
+    Status,
+    Task,
+    run,
+)
 from pacate._util import Array
 
 # The step that ends a fit is still taken, so the error left is far smaller.
-_TOLERANCE = 3e-3
+_TOLERANCE = 0.02
 GRID_SIZE = 14
 
 
@@ -62,9 +73,14 @@ def cross_validate(
 ) -> Choice | None:
     """Choose sigma and the penalty on folded rows; None if every candidate fails."""
     geometry = problem.geometry
-    sigmas = search.sigmas or default_sigmas(geometry)
-    paths = [trace_path(problem, sigmas, a, search.folds, tick) for a in search.alphas]
-    candidates = [c for at_sigma in zip(*paths, strict=True) for c in at_sigma]
+    candidates = sorted(
+        (
+            c
+            for alpha in search.alphas
+            for c in trace_path(problem, search, alpha, tick)
+        ),
+        key=lambda candidate: -candidate.sigma,
+    )
     while scored := [i for i, c in enumerate(candidates) if c.converged]:
         scores = score_path(problem, [candidates[i] for i in scored], ways)
         place, paired = choose(scores, search.criterion, search.rule)
@@ -89,24 +105,23 @@ def default_sigmas(geometry: Geometry) -> list[float]:
 
 
 def trace_path(
-    problem: Problem,
-    sigmas: Sequence[float],
-    alpha: float,
-    folds: int,
-    tick: Callable[[], object],
+    problem: Problem, search: Search, alpha: float, tick: Callable[[], object]
 ) -> list[Candidate]:
     """Fit each sigma in falling order, until the first at which any fit fails."""
+    # The default grid also ends a little before intervals would stop holding.
+    fewest = 0 if search.sigmas else 1.05 * ENOUGH_ROWS * len(problem.geometry.center)
     whole = Climber(problem.geometry, problem.geometry.ridge(alpha))
-    starts = run(problem, [_start_fold(whole, fold) for fold in range(folds)])
+    starts = run(problem, [_start_fold(whole, fold) for fold in range(search.folds)])
     climbers = [whole, *(climber for climber, _ in starts)]
-    first = replace(whole.least_squares(), effective_nobs=math.nan)
-    history = [[first], *([start] for _, start in starts)]
+    history = [[whole.least_squares(), *(start for _, start in starts)]]
     path: list[Candidate] = []
-    for sigma in sigmas:
+    for sigma in search.sigmas or default_sigmas(problem.geometry):
         fits: list[Solution] = []
         if not path or path[-1].converged:
-            pairs = zip(climbers, history, strict=True)
-            fits = run(problem, [_advance(c, past, sigma) for c, past in pairs])
+            fits = _advance(problem, climbers, history, sigma)
+            history.append(fits)
+            if path and fits[0].converged and fits[0].effective_nobs < fewest:
+                break
         path.append(Candidate(sigma, alpha, fits))
         tick()
     return path
@@ -124,13 +139,36 @@ def _start_fold(whole: Climber, fold: int) -> Task[tuple[Climber, Solution]]:
     return replace(whole, penalty=penalty, holdout=fold), start
 
 
-def _advance(climber: Climber, past: list[Solution], sigma: float) -> Task[Solution]:
-    last = past[-1]
-    if math.isinf(sigma) and climber.holdout is not None:
-        return last
-    found = yield from climber.descend(last, sigma, _TOLERANCE)
-    past.append(found)
-    return found
+def _advance(
+    problem: Problem,
+    climbers: Sequence[Climber],
+    history: Sequence[Sequence[Solution]],
+    sigma: float,
+) -> list[Solution]:
+    """Move the fit to all rows, and then those without each fold, to the next sigma."""
+    whole, (last, *folds) = climbers[0], history[-1]
+    if math.isinf(sigma):
+        return [replace(last, effective_nobs=_ordinary_nobs(problem)), *folds]
+    apart = max(np.linalg.norm(fit.coef - last.coef) for fit in folds)
+    close, before = apart < CLOSE * sigma, history[max(len(history) - 2, 0)][0]
+    if close and last.sigma < before.sigma < math.inf:
+        ahead = math.log(last.sigma / sigma) / math.log(before.sigma / last.sigma)
+        last = replace(last, coef=last.coef + min(ahead, 1) * (last.coef - before.coef))
+    (lead,) = run(problem, [whole.descend(last, sigma, ROUGH)])
+    if not lead.converged:
+        return [lead]
+    # From one start, all folds cost little more than one. Where folds disagree, that
+    # start would leak each one's rows into its own fit, so they keep their own paths.
+    starts = [lead] * len(climbers) if close else [lead, *folds]
+    pairs = zip(climbers, starts, strict=True)
+    tasks = [climber.descend(start, sigma, _TOLERANCE) for climber, start in pairs]
+    return run(problem, tasks, lambda fit: not fit.converged)
+
+
+def _ordinary_nobs(problem: Problem) -> float:
+    """Return the effective sample size when every row has the same attention."""
+    query = Query(problem.geometry.ols, math.inf, hessian=False)
+    return problem.evaluate([query])[0].effective_nobs
 
 
 def score_path(problem: Problem, path: Sequence[Candidate], ways: int) -> Means:

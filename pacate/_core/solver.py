@@ -6,6 +6,7 @@ A fit is a generator: it yields the points it needs and is sent their sums.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, replace
@@ -14,21 +15,25 @@ from typing import TypeVar
 
 import numpy as np
 
-from pacate._core.problem import Geometry, Problem, Query, Sums
+from pacate._core.geometry import Geometry
+from pacate._core.problem import Problem, Query, Sums
 from pacate._util import Array
 
 T = TypeVar("T")
 Task = Generator[Query, Sums, T]
 
-# Tolerances bound the last step's root mean square change in the predicted
+# Tolerances bound the root mean square error left in the predicted
 # effects, as a share of sigma (or of Y*, if that is smaller).
 EXACT = 1e-9
-_ROUGH = 0.1
+ROUGH = 0.1
+# Fits within this share of sigma of one another are on the same hill.
+CLOSE = 0.25
 # Curvature is 1 under least squares. Below this, the objective cannot tell a
 # coefficient from an infinite one.
 FLAT = 1e-8
 # With so few effective rows per coefficient, the fit merely threads those rows.
 _FEWEST_ROWS = 2.0
+_SHARED_PASSES = 2
 
 
 class Status(Enum):
@@ -63,6 +68,7 @@ class Climber:
     maxiter: int = 100
     holdout: int | None = None
     callback: Callable[[Array], object] | None = None
+    leash: float = math.inf  # stop at a step longer than this share of sigma
 
     def least_squares(self) -> Solution:
         """Return the ridge fit to all rows, which needs no pass."""
@@ -74,7 +80,7 @@ class Climber:
         """Lower sigma by halves, roughly, until it is within one of the goal."""
         stage = min(start.sigma, 2 * self.geometry.reach) / 2
         while stage > sigma * 1.4 and start.converged:
-            found = yield from self.climb(start.coef, stage, _ROUGH)
+            found = yield from self.climb(start.coef, stage, ROUGH)
             start = replace(found, iterations=start.iterations + found.iterations)
             stage /= 2
         return start
@@ -107,12 +113,17 @@ class Climber:
             step = axes @ (axes.T @ here.gradient / np.abs(bends))
             length = float(np.linalg.norm(step))
             rounding = 1e-14 * geometry.noise / np.abs(bends).min()
-            if length <= max(tol * unit, rounding):
+            # Once steps shrink, this one leaves an error smaller by the same ratio.
+            left = length * (min(length / previous, 1) if iteration > 1 else 1)
+            if left <= tol * unit or length <= rounding:
                 if bends[0] > 0:
                     return replace(done, coef=coef + step, status=Status.CONVERGED)
                 step, length = axes[:, 0] * math.copysign(unit, step @ axes[:, 0]), unit
+            if length > self.leash * sigma:
+                return replace(done, status=Status.STOPPED)
             # Near the top the Hessian barely moves, and it is most of a pass's cost.
-            reuse = bends[0] > 0 and length < min(0.02 * sigma, 0.1 * previous)
+            near = max(0.003, math.sqrt(tol)) * sigma
+            reuse = bends[0] > 0 and length < min(near, 0.1 * previous)
             while True:
                 move = step * min(1.0, radius / length)
                 there = yield from self._look(coef + move, sigma, not reuse)
@@ -123,7 +134,7 @@ class Climber:
                     return done
             if length > radius:
                 radius *= 2
-            coef, here, previous = coef + move, there, length
+            coef, here, previous = coef + move, there, float(np.linalg.norm(move))
             if self.callback is not None:
                 self.callback(geometry.transform @ coef)
         return Solution(coef, sigma, Status.STOPPED, self.maxiter, here.effective_nobs)
@@ -150,17 +161,46 @@ def _improves(here: Sums, there: Sums, move: Array) -> bool:
     return bool(gain >= 1e-4 * promised)
 
 
-def run(problem: Problem, tasks: Sequence[Task[T]]) -> list[T]:
-    """Drive the tasks to their ends, sharing each pass among those still running."""
+def run(
+    problem: Problem, tasks: Sequence[Task[T]], fatal: Callable[[T], bool] | None = None
+) -> list[T]:
+    """Drive the tasks to their ends, sharing each pass among those still running.
+
+    A ``fatal`` result ends them all, and is returned alone. Slow tasks then take
+    turns, since they are the likely ones to fail and one failure is enough.
+    """
     results: dict[int, T] = {}
+    waiting: dict[int, Query] = {}
     answers: dict[int, Sums | None] = dict.fromkeys(range(len(tasks)))
-    while answers:
-        queries = {}
+    for passes in itertools.count():
         for i, answer in answers.items():
             try:
-                queries[i] = next(tasks[i]) if answer is None else tasks[i].send(answer)
+                waiting[i] = next(tasks[i]) if answer is None else tasks[i].send(answer)
             except StopIteration as stop:
+                if fatal and fatal(stop.value):
+                    return [stop.value]
                 results[i] = stop.value
-        sums = problem.evaluate(list(queries.values())) if queries else []
-        answers = dict(zip(queries, sums, strict=True))
+        if not waiting:
+            break
+        served = [min(waiting)] if fatal and passes > _SHARED_PASSES else list(waiting)
+        sums = problem.evaluate([waiting.pop(i) for i in served])
+        answers = dict(zip(served, sums, strict=True))
     return [results[i] for i in range(len(tasks))]
+
+
+def shortcut(
+    problem: Problem, climber: Climber, sigma: float, tol: float
+) -> Solution | None:
+    """Follow the maximum on a sample of many rows, and finish on all if they agree."""
+    sample = problem.blocks.sample()
+    if sample is None or math.isinf(sigma):
+        return None
+    scout = replace(climber, callback=None)
+    path = scout.descend(scout.least_squares(), sigma, ROUGH / 4)
+    (near,) = run(replace(problem, blocks=sample), [path])
+    if not near.converged:
+        return None
+    (found,) = run(
+        problem, [replace(climber, leash=CLOSE).climb(near.coef, sigma, tol)]
+    )
+    return found if found.converged else None

@@ -10,13 +10,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
+
+from pacate._util import Array
 
 S = TypeVar("S")
 T = TypeVar("T")
 
 # Beyond this, threads queue for the interpreter lock and for memory.
 _MOST_THREADS = 8
+_BATCHES = 32
 
 
 class _BlasLoan:
@@ -69,3 +73,18 @@ def map_in_order(fn: Callable[[S], T], items: Sequence[S]) -> Iterator[T]:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
+
+
+def outer_sum(left: Array, right: Array) -> Array:
+    """Return ``left @ right.T``, letting other threads run meanwhile.
+
+    NumPy keeps the interpreter lock through a product with a small result, however
+    long its rows. A stack of partial products is large enough to release it.
+    """
+    rows = left.shape[1]
+    cut = rows - rows % _BATCHES
+    if len(left) * len(right) > 4096 or rows < 2048:
+        return left @ right.T
+    a, b = (m[:, :cut].reshape(len(m), _BATCHES, -1) for m in (left, right))
+    total = np.matmul(a.transpose(1, 0, 2), b.transpose(1, 2, 0)).sum(axis=0)
+    return total if cut == rows else total + left[:, cut:] @ right[:, cut:].T

@@ -46,7 +46,7 @@ def is_missing(column: pd.Series) -> Array:
     if types.is_float_dtype(column.dtype) and not isinstance(column.dtype, np.dtype):
         # Nullable and Arrow floats can hold NaN apart from their own NA.
         return np.isnan(column.to_numpy(float, na_value=np.nan))
-    return column.isna().to_numpy()
+    return np.asarray(pd.isna(column.array))
 
 
 def plain(column: pd.Series) -> pd.Series:

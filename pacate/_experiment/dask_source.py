@@ -41,7 +41,11 @@ class DaskTable(Table):
         super().__init__(frame)
 
     def attach(self, value: Any, what: str, name: str | None = None) -> str:
-        if not col.is_dask(value) or not hasattr(value, "name") or not hasattr(value, "index"):
+        if (
+            not col.is_dask(value)
+            or not hasattr(value, "name")
+            or not hasattr(value, "index")
+        ):
             self._refuse_array(what)
         name = name or f"\0{what}"
         self.frame = self.frame.assign(**{name: value})
@@ -67,7 +71,9 @@ class DaskSource(Source):
         frame = table.frame
         if subset is not None:
             if not col.is_dask(subset):
-                _refuse("subset as an array", "Filter the frame, or pass a Dask Series.")
+                _refuse(
+                    "subset as an array", "Filter the frame, or pass a Dask Series."
+                )
             frame = frame[subset]
         self._parts = frame[list(dict.fromkeys(names))].to_delayed()
 
@@ -99,17 +105,25 @@ class DaskSource(Source):
         if distinct:
 
             def unique(keys: Array | None) -> tuple[Array, Array] | None:
-                return None if keys is None else ((u := np.unique(keys)), np.zeros((len(u), 1)))
+                return (
+                    None
+                    if keys is None
+                    else ((u := np.unique(keys)), np.zeros((len(u), 1)))
+                )
 
             buckets = regroup(lazily(unique, [[part] for part in parts]), self.complete)
             parts = lazily(lambda bucket: bucket and bucket[0], [[b] for b in buckets])
-        sizes = lazily(lambda keys: 0 if keys is None else len(keys), [[p] for p in parts])
+        sizes = lazily(
+            lambda keys: 0 if keys is None else len(keys), [[p] for p in parts]
+        )
         places = shares * (reduce_tree(sizes, add) - 1)
         ranks = np.concatenate([np.floor(places), np.ceil(places)]).astype(np.int64)
         below, above = np.split(_select(parts, ranks), 2)
         return below + (above - below) * (places % 1)
 
-    def blocks(self, fn: Callable[[pd.DataFrame, GroupCoder], Block], width: int) -> Blocks:
+    def blocks(
+        self, fn: Callable[[pd.DataFrame, GroupCoder], Block], width: int
+    ) -> Blocks:
         def build(part: pd.DataFrame, i: int) -> Block | None:
             rows = _complete(part)
             return fn(rows, _hash_groups) if len(rows) else None
@@ -131,7 +145,9 @@ def _memory() -> float:
     except ValueError:
         return distributed.system.MEMORY_LIMIT
     workers = client.scheduler_info()["workers"].values()
-    return min((w["memory_limit"] or 0 for w in workers), default=0) * len(client.nthreads())
+    return min((w["memory_limit"] or 0 for w in workers), default=0) * len(
+        client.nthreads()
+    )
 
 
 def _hash_groups(columns: Sequence[pd.Series]) -> Array:
@@ -142,7 +158,11 @@ def _hash_groups(columns: Sequence[pd.Series]) -> Array:
         values = col.plain(pd.Series(np.asarray(labels))).to_numpy()
         if values.dtype.kind == "f":  # integers beside a missing value arrive as floats
             whole = (values % 1 == 0) & (np.abs(values) < 2**62)
-            keys = np.where(whole, np.where(whole, values, 0).astype(np.int64), values.view(np.int64))
+            keys = np.where(
+                whole,
+                np.where(whole, values, 0).astype(np.int64),
+                values.view(np.int64),
+            )
         elif values.dtype.kind in "ib":
             keys = values.astype(np.int64)
         else:
@@ -169,7 +189,9 @@ def _select(parts: list[Any], ranks: Array) -> Array:
             if keys is None:
                 return None
             high, digit = np.divmod(keys >> shift, np.uint64(2**16))
-            return np.array([np.bincount(digit[high == p].astype(int), None, 2**16) for p in known])
+            return np.array(
+                [np.bincount(digit[high == p].astype(int), None, 2**16) for p in known]
+            )
 
         counts = reduce_tree(lazily(count, [[part] for part in parts]), add)[which]
         before = np.cumsum(counts, axis=1) - counts

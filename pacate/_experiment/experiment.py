@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pacate._core.blocks import ArrayBlocks, Block, Blocks
-from pacate._core.problem import Geometry, survey
+from pacate._core.geometry import Geometry, survey
 from pacate._experiment.arms import label_by_arm
 from pacate._experiment.checks import Tally, refuse_collinear, tally
 from pacate._experiment.design import Design

@@ -57,7 +57,9 @@ class Source(ABC):
         """Return exact quantiles of all the values, or the distinct values, of ``fn``."""
 
     @abstractmethod
-    def blocks(self, fn: Callable[[pd.DataFrame, GroupCoder], Block], width: int) -> Blocks:
+    def blocks(
+        self, fn: Callable[[pd.DataFrame, GroupCoder], Block], width: int
+    ) -> Blocks:
         """Return the blocks that ``fn`` makes of the chunks, ``width`` columns wide."""
 
 
@@ -81,7 +83,9 @@ class FrameSource(Source):
         values = fn(self.frame)
         return np.quantile(np.unique(values) if distinct else values, shares)
 
-    def blocks(self, fn: Callable[[pd.DataFrame, GroupCoder], Block], width: int) -> Blocks:
+    def blocks(
+        self, fn: Callable[[pd.DataFrame, GroupCoder], Block], width: int
+    ) -> Blocks:
         return ArrayBlocks(fn(self.frame, number_groups))
 
 

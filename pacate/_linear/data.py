@@ -16,7 +16,9 @@ from pacate._experiment.experiment import Experiment, Facts
 class LabelledData(PandasData):
     """Views of the rows used. Without rows in memory, only the names."""
 
-    def __init__(self, facts: Facts, experiment: Experiment | None) -> None:
+    def __init__(
+        self, facts: Facts, experiment: Experiment | None, constants: int
+    ) -> None:
         self._design = facts.design
         names = list(facts.design.names)
         outcome, design, index = np.empty(0), np.empty((len(names), 0)), None
@@ -33,7 +35,7 @@ class LabelledData(PandasData):
             pd.DataFrame(design.T, index, names, copy=False),
             hasconst=False,  # known from the geometry; statsmodels would take an SVD
         )
-        self.ynames, self.xnames = facts.outcome_name, names
+        self.ynames, self.xnames, self.k_constant = facts.outcome_name, names, constants
         if index is None:
             self.endog = self.exog = None
         if facts.spec.several:

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from pacate._core.diagnostics import Summit
+from pacate._core.diagnostics import (
+    ENOUGH_ROWS,
+    MOST_LEVERAGE,
+    Summit,
+    attention_gram,
+    highest_leverage,
+)
 from pacate._core.problem import Problem
 from pacate._core.solver import Solution, Status
-from pacate._util import Array, listing
-from pacate.exceptions import DivergenceWarning
+from pacate._util import listing
+from pacate.exceptions import DivergenceWarning, LowAttentionWarning
 
 
 class Trouble(NamedTuple):
@@ -32,7 +39,7 @@ def diagnose_failure(
             ConvergenceWarning,
         )
     geometry = problem.geometry
-    values, axes = np.linalg.eigh(summit.focus)
+    values, axes = np.linalg.eigh(attention_gram(problem, summit)[0])
     lost = axes[:, values < 1e-4 * values[-1]]
     size = np.linalg.norm(geometry.transform @ lost, axis=1) * np.tile(
         geometry.basis.lengths, geometry.arms
@@ -67,5 +74,22 @@ def diagnose_failure(
     )
 
 
-def diagnose_attention(problem: Problem, summit: Summit, cov: Array) -> Trouble | None:
+def diagnose_attention(
+    problem: Problem, summit: Summit, has_levels: bool
+) -> Trouble | None:
+    rows, columns = summit.effective_nobs, len(problem.geometry.center)
+    if math.isfinite(summit.sigma) and rows < ENOUGH_ROWS * columns:
+        return Trouble(
+            f"The fit's attention rests on about {rows:,.0f} rows, under the "
+            f"{ENOUGH_ROWS} per coefficient that its intervals and tests need to hold. "
+            "Raise sigma, or use fewer terms.",
+            LowAttentionWarning,
+        )
+    if has_levels and (most := highest_leverage(problem, summit)) > MOST_LEVERAGE:
+        return Trouble(
+            f"One row has a leverage of {most:.2f}: some coefficient, as of a small "
+            "category, has attention on too few rows for its interval to hold. Merge "
+            "rare levels, or raise sigma.",
+            LowAttentionWarning,
+        )
     return None

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import linalg
 
-from pacate._core.problem import Geometry
+from pacate._core.geometry import Geometry
 from pacate._experiment.design import Design, Piece
 from pacate._util import Array, listing
 

@@ -86,7 +86,7 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
         )
 
     def _by_term(self, flat: Array) -> Any:
-        names = pd.Index(self.model.exog_names)
+        names = pd.Index(self._facts.design.names)
         return self._facts.label(flat.reshape(-1, len(names)), names, None)
 
     @property
@@ -103,11 +103,13 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
         return self.df_resid_inference if self.use_t else math.inf
 
     @property
+    def _errors(self) -> Array:
+        return np.sqrt(np.maximum(np.diag(self.cov_params_default), 0))
+
+    @property
     def _estimates(self) -> Estimate:
-        se = np.sqrt(np.maximum(np.diag(self.cov_params_default), 0))
-        return Estimate(
-            pd.Series(self._flat, self._labels), pd.Series(se, self._labels), self._df
-        )
+        value, se = (pd.Series(v, self._labels) for v in (self._flat, self._errors))
+        return Estimate(value, se, self._df)
 
     @property
     def endog(self) -> Array | None:
@@ -128,7 +130,7 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
     @property
     def bse(self) -> Any:
         """Standard errors. NaN, like all that follows from them, unless converged."""
-        return self._by_term(self._estimates.se.to_numpy())
+        return self._by_term(self._errors)
 
     @property
     def tvalues(self) -> Any:

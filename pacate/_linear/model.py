@@ -100,7 +100,8 @@ class LinearModel(FormulaModel, Objective):
         sigmas : sequence of float, optional
             Candidates. By default infinity, then ``4 s 2**(-j/2)`` for ``j`` from 0
             to 12, where ``s`` is the root mean square of the least-squares effect
-            less the cost.
+            less the cost. That grid ends before the attention falls on too few rows
+            for intervals to hold.
         alphas : sequence of float, optional
             Ridge penalties to try with each sigma. By default none.
         criterion : {"profit", "mse"}
@@ -259,7 +260,7 @@ class LinearModel(FormulaModel, Objective):
             model = model._with(_sigma=selection.sigma)
         sigma, problem = float(model.sigma), model._problem("fit")
         start = None if coef is None else Solution(coef, sigma, Status.CONVERGED)
-        names, trouble = model.data.param_names, None
+        has_levels = any(f.levels for f in model._facts.design.factors.values())
         with borrow_threads():
             solution = optimiser.solve(problem, alpha, sigma, start)
             summit = inspect(problem, solution, problem.geometry.ridge(alpha))
@@ -268,10 +269,12 @@ class LinearModel(FormulaModel, Objective):
                 covariance = estimate_covariance(
                     experiment, problem, summit, kind, cov_kwds, progress
                 )
-                trouble = diagnose_attention(problem, summit, covariance.matrix)
+                trouble = diagnose_attention(problem, summit, has_levels)
             else:
                 covariance = Covariance(kind, np.full(summit.hessian.shape, np.nan))
-                trouble = diagnose_failure(problem, solution, summit, names)
+                trouble = diagnose_failure(
+                    problem, solution, summit, model.data.param_names
+                )
         if trouble is not None:
             warn(*trouble)
         fit = Fit(solution, summit, alpha, method, covariance, cov_kwds, trouble)

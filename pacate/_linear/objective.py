@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -11,12 +11,15 @@ import pandas as pd
 from statsmodels.base.model import GenericLikelihoodModel
 
 from pacate._core.blocks import Block
+from pacate._core.geometry import Geometry
 from pacate._core.loss import Loss, Terms
-from pacate._core.problem import Geometry, Problem, weighted_gram
+from pacate._core.problem import Problem, weighted_gram
 from pacate._experiment.experiment import Experiment, Facts
 from pacate._linear.data import LabelledData
 from pacate._util import Array, listing
 from pacate.exceptions import NotApplicableError
+
+_LAZY = ("data", "endog", "exog")
 
 
 def _terms(loss: Loss, params: Array, sigma: float, block: Block) -> Terms:
@@ -37,19 +40,32 @@ class Objective(GenericLikelihoodModel):
 
     def _attach(self) -> None:
         """Set what statsmodels expects. All of it is derived, so none is pickled."""
-        data = LabelledData(self._facts, self._experiment)
         super().__init__(np.zeros(1), hasconst=False)
-        self.data, self.endog, self.exog = data, data.endog, data.exog
+        for name in _LAZY:
+            delattr(self, name)
         geometry = self._geometry
-        self.k_constant = data.k_constant = int(geometry.constant is not None)
+        self.k_constant = int(geometry.constant is not None)
         self.nparams = len(geometry.ols)
         self.df_model = float(self.nparams - geometry.arms * self.k_constant)
         self.df_resid = float(geometry.nobs - len(geometry.center))
 
+    @cached_property
+    def data(self) -> LabelledData:
+        """The rows used and their labels, as statsmodels holds them."""
+        return LabelledData(self._facts, self._experiment, self.k_constant)
+
+    @cached_property
+    def endog(self) -> Array | None:
+        """The observed outcome of the rows used."""
+        return self.data.endog
+
+    @cached_property
+    def exog(self) -> Array | None:
+        """The design matrix of the rows used."""
+        return self.data.exog
+
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            k: v for k, v in vars(self).items() if k not in ("data", "endog", "exog")
-        }
+        return {k: v for k, v in vars(self).items() if k not in _LAZY}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

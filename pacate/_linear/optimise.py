@@ -11,7 +11,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModel
 
 from pacate._core.problem import Problem, Query, Sums
-from pacate._core.solver import EXACT, Climber, Solution, penalise, run
+from pacate._core.solver import EXACT, Climber, Solution, penalise, run, shortcut
 from pacate._util import Array, check_choice, check_count, listing
 
 # Each method's own options, but for those that name points or bounds: the
@@ -56,7 +56,12 @@ class Optimiser:
         climber = Climber(
             geometry, geometry.ridge(alpha), self.maxiter, None, self.callback
         )
+        tol = self.options.get("tol", EXACT)
         if start is None:
+            if self.method == "newton" and (
+                quick := shortcut(problem, climber, sigma, tol)
+            ):
+                return quick
             (start,) = run(problem, [climber.approach(climber.least_squares(), sigma)])
             if not start.converged:
                 return replace(start, sigma=sigma)
@@ -64,9 +69,7 @@ class Optimiser:
         if self.method != "newton":
             coef = _Standardised(problem, climber.penalty, coef, sigma).search(self)
         # Newton has the last word, since only it can tell a maximum from a runaway.
-        (found,) = run(
-            problem, [climber.climb(coef, sigma, self.options.get("tol", EXACT))]
-        )
+        (found,) = run(problem, [climber.climb(coef, sigma, tol)])
         return replace(found, iterations=start.iterations + found.iterations)
 
 

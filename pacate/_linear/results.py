@@ -14,9 +14,10 @@ import pandas as pd
 
 from pacate import _plots
 from pacate._core.blocks import ArrayBlocks, Block
+from pacate._core.geometry import survey
 from pacate._core.loss import best_arm
 from pacate._core.means import Means, estimate_means, linear_in_scores
-from pacate._core.problem import Problem, row_attention, survey
+from pacate._core.problem import Problem, row_attention
 from pacate._core.selection import cross_validate
 from pacate._estimate import Estimate, all_of, one_of, square_root
 from pacate._experiment import columns as col

@@ -112,7 +112,9 @@ def _density(z: Tensor, threshold: Threshold) -> Tensor:
 def _cdf_and_partial_mean(z: Tensor, threshold: Threshold) -> tuple[Tensor, Tensor]:
     if type(threshold) is Logistic:
         size = z.abs().clamp(max=1e4)
-        return torch.sigmoid(z), -torch.log1p(torch.exp(-size)) - size * torch.sigmoid(-size)
+        return torch.sigmoid(z), -torch.log1p(torch.exp(-size)) - size * torch.sigmoid(
+            -size
+        )
     if type(threshold) is Normal:
         return torch.special.erfc(-z / math.sqrt(2)) / 2, -_density(z, threshold)
     return _through_numpy(threshold.cdf, z), _through_numpy(threshold.partial_mean, z)
@@ -128,7 +130,12 @@ class _Surrogate(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, effect: Tensor, target: Tensor, cost: Tensor, sigma: float, threshold: Threshold
+        ctx: Any,
+        effect: Tensor,
+        target: Tensor,
+        cost: Tensor,
+        sigma: float,
+        threshold: Threshold,
     ) -> Tensor:
         ctx.save_for_backward(effect, target, cost)
         ctx.sigma, ctx.threshold = sigma, threshold
@@ -139,7 +146,9 @@ class _Surrogate(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
         effect, target, cost = ctx.saved_tensors
         z = (effect - cost) / ctx.sigma
-        by_effect = gradients[0] * _density(z, ctx.threshold) / ctx.sigma * (target - effect)
+        by_effect = (
+            gradients[0] * _density(z, ctx.threshold) / ctx.sigma * (target - effect)
+        )
         if not any(ctx.needs_input_grad[1:]):
             return by_effect, None, None, None, None
         by_target = gradients[0] * _cdf_and_partial_mean(z, ctx.threshold)[0]

@@ -28,7 +28,16 @@ from pacate._policy.evaluation import Evaluation
 from pacate._policy.fitted import Fitted
 from pacate._policy.rule import Rule
 from pacate._report import FactTable, FigureTable, Report
-from pacate._util import Array, Seed, check_choice, check_count, check_number, check_sigma, progress_bar, warn
+from pacate._util import (
+    Array,
+    Seed,
+    check_choice,
+    check_count,
+    check_number,
+    check_sigma,
+    progress_bar,
+    warn,
+)
 from pacate.distributions import Threshold, Uniform, _resolve
 from pacate.exceptions import NotApplicableError
 from pacate.neural._network import Architecture, NetworkEffects
@@ -106,11 +115,17 @@ class NeuralCATE(FormulaModel):
         self.distribution, self.sigma = _resolve(distribution), check_sigma(sigma)
         if type(self.distribution) is Uniform:
             self.sigma = math.inf
-        widths = tuple(check_count("Each of hidden", w, 1) for w in np.atleast_1d(hidden))
-        default = Architecture(widths, check_number("dropout", dropout, 0, 1), bool(batch_norm))
+        widths = tuple(
+            check_count("Each of hidden", w, 1) for w in np.atleast_1d(hidden)
+        )
+        default = Architecture(
+            widths, check_number("dropout", dropout, 0, 1), bool(batch_norm)
+        )
         if network is not None:
             if not isinstance(network, nn.Module):
-                raise TypeError(f"network must be an instance of torch.nn.Module, not {network!r}.")
+                raise TypeError(
+                    f"network must be an instance of torch.nn.Module, not {network!r}."
+                )
             if (default, rank_penalty) != (Architecture((64, 64), 0.0, False), 0.005):
                 raise ValueError(
                     "hidden, dropout, batch_norm and rank_penalty describe the default "
@@ -185,7 +200,9 @@ def _check_device(device: Any) -> torch.device:
     try:
         return torch.empty(1, device=device).device
     except (AssertionError, RuntimeError, TypeError) as error:
-        raise ValueError(f'device={device!r} is not available ({error}). Use "cpu".') from error
+        raise ValueError(
+            f'device={device!r} is not available ({error}). Use "cpu".'
+        ) from error
 
 
 @dataclass(frozen=True)
@@ -202,11 +219,18 @@ class _Plan:
     ) -> tuple[NetworkEffects, pd.DataFrame, Block]:
         """Return the chosen network, the table of stages and the held-out rows."""
         settings, seed = self.settings, facts.scoring.seed
-        folded: Any = with_checked_folds(ArrayBlocks(rows), _HELD_OUT_PARTS, seed + 2, facts.arms)
+        folded: Any = with_checked_folds(
+            ArrayBlocks(rows), _HELD_OUT_PARTS, seed + 2, facts.arms
+        )
         inside = folded.rows.fold == 0
-        train, held_out = (rows.take(np.flatnonzero(mask)) for mask in (~inside, inside))
+        train, held_out = (
+            rows.take(np.flatnonzero(mask)) for mask in (~inside, inside)
+        )
         networks, effects, epochs, sigmas = [], [], [], [math.inf]
-        with own_randomness(seed, settings.device), progress_bar(None, "Epochs", progress) as bar:
+        with (
+            own_randomness(seed, settings.device),
+            progress_bar(None, "Epochs", progress) as bar,
+        ):
             trainer = Trainer(settings, train, held_out)
             for sigma in sigmas:
                 bar.set_postfix_str(f"sigma {sigma:.3g}", refresh=False)
@@ -214,9 +238,13 @@ class _Plan:
                 networks.append(trainer.network)
                 effects.append(trainer.effects()[None])
                 if math.isinf(sigma):
-                    sigmas += self._path(float(np.sqrt(np.mean((effects[0] - held_out.cost) ** 2))))
+                    sigmas += self._path(
+                        float(np.sqrt(np.mean((effects[0] - held_out.cost) ** 2)))
+                    )
         stacked = ArrayBlocks(replace(held_out, design=np.array(effects)))
-        scores = estimate_means(stacked, lambda block: score_effects(block, block.design), facts.ways)
+        scores = estimate_means(
+            stacked, lambda block: score_effects(block, block.design), facts.ways
+        )
         chosen, paired = choose(scores, self.criterion, self.rule)
         chosen, count = chosen if self.sigma == "cv" else len(sigmas) - 1, len(sigmas)
         table = pd.DataFrame(
@@ -230,8 +258,14 @@ class _Plan:
                 "selected": np.arange(count) == chosen,
             }
         )
-        default = settings.network if isinstance(settings.network, Architecture) else None
-        return NetworkEffects(networks[chosen], trainer.scaling, default), table, held_out
+        default = (
+            settings.network if isinstance(settings.network, Architecture) else None
+        )
+        return (
+            NetworkEffects(networks[chosen], trainer.scaling, default),
+            table,
+            held_out,
+        )
 
     def _path(self, reach: float) -> list[float]:
         grid = [reach * multiple for multiple in _SIGMAS if reach > 0]
@@ -268,7 +302,9 @@ class NeuralResults(Fitted):
         effect = self._effects(held_out.design)
         # On the training rows, the slope would reward overfitting.
         above, below = calibration_sums(held_out, effect)
-        self._rule = Rule.of(self._facts, self.sigma, above / below if below else math.nan, self._effects)
+        self._rule = Rule.of(
+            self._facts, self.sigma, above / below if below else math.nan, self._effects
+        )
         self._validation = Evaluation(self._facts, held_out, effect, "validation")
         if (self.table["epochs"] == plan.settings.epochs).any():
             warn(
@@ -304,11 +340,20 @@ class NeuralResults(Fitted):
             ("Held-out rows", str(len(held_out._rows))),
             ("Share recommended", f"{held_out.share:.3f}"),
         ]
-        labels = [f"{row.sigma:.4g}{' *' if row.selected else ''}" for row in table.itertuples()]
-        stages = FigureTable(table.drop(columns=["sigma", "selected"]).set_axis(labels), "sigma")
+        labels = [
+            f"{row.sigma:.4g}{' *' if row.selected else ''}"
+            for row in table.itertuples()
+        ]
+        stages = FigureTable(
+            table.drop(columns=["sigma", "selected"]).set_axis(labels), "sigma"
+        )
         notes = [
             *held_out._notes(alpha),
             "A network has no coefficients to test. For those, use ProfitAlignedCATE.",
             *experiment_notes(self._facts),
         ]
-        return Report("NeuralCATE Results", [FactTable(facts), stages, *held_out._tables(alpha)], notes)
+        return Report(
+            "NeuralCATE Results",
+            [FactTable(facts), stages, *held_out._tables(alpha)],
+            notes,
+        )

@@ -93,16 +93,24 @@ class NetworkEffects:
         return {
             "kind": "network",
             "architecture": self._architecture and asdict(self._architecture),
-            "scaling": {k: np.asarray(v).tolist() for k, v in vars(self._scaling).items()},
+            "scaling": {
+                k: np.asarray(v).tolist() for k, v in vars(self._scaling).items()
+            },
             "state": {k: v.tolist() for k, v in self.network.state_dict().items()},
         }
 
     @classmethod
-    def from_stored(cls, stored: dict[str, Any], width: int, network: Any) -> NetworkEffects:
+    def from_stored(
+        cls, stored: dict[str, Any], width: int, network: Any
+    ) -> NetworkEffects:
         numbers = stored["scaling"]
         columns = np.arange(width)[numbers["columns"]]
-        mean, spread = (finite_array(numbers[k], columns.shape, k) for k in ("mean", "spread"))
-        scaling = Scaling(columns, mean, spread, float(numbers["level"]), float(numbers["unit"]))
+        mean, spread = (
+            finite_array(numbers[k], columns.shape, k) for k in ("mean", "spread")
+        )
+        scaling = Scaling(
+            columns, mean, spread, float(numbers["level"]), float(numbers["unit"])
+        )
         architecture = stored["architecture"] and Architecture(**stored["architecture"])
         if (architecture is None) == (network is None):
             raise FormatError(
@@ -111,7 +119,9 @@ class NetworkEffects:
                 if network is None
                 else "The rule holds the default network. Leave network out."
             )
-        state = {k: torch.tensor(v, dtype=torch.float64) for k, v in stored["state"].items()}
+        state = {
+            k: torch.tensor(v, dtype=torch.float64) for k, v in stored["state"].items()
+        }
         try:
             if architecture is not None:
                 # No memory, and no draws from the global generator, until shapes agree.
@@ -121,5 +131,7 @@ class NetworkEffects:
             effects = cls(network, scaling, architecture)
             effects.network.load_state_dict(state)
         except RuntimeError as error:
-            raise FormatError(f"The stored weights do not fit the network: {error}") from error
+            raise FormatError(
+                f"The stored weights do not fit the network: {error}"
+            ) from error
         return effects

@@ -51,7 +51,9 @@ class _Sample(NamedTuple):
 def learn_scaling(rows: Block) -> Scaling:
     columns = np.flatnonzero(np.ptp(rows.design, axis=1) > 0)
     if not len(columns):
-        raise DataError("The network has no input that varies. Add terms to the formula.")
+        raise DataError(
+            "The network has no input that varies. Add terms to the formula."
+        )
     x, target = rows.design[columns], rows.target[0]
     level = np.average(target, weights=rows.weights)
     unit = math.sqrt(np.average((target - level) ** 2, weights=rows.weights)) or 1.0
@@ -78,7 +80,11 @@ class Trainer:
         self.settings, self.scaling = settings, learn_scaling(train)
         self._train, self._held_out = self._sample(train), self._sample(held_out)
         given, inputs = settings.network, len(self.scaling.columns)
-        network = given.build(inputs) if isinstance(given, Architecture) else copy.deepcopy(given)
+        network = (
+            given.build(inputs)
+            if isinstance(given, Architecture)
+            else copy.deepcopy(given)
+        )
         self.network = network.to(settings.device, torch.float32)
         try:
             self.effects()  # also gives lazy layers their shapes
@@ -90,11 +96,15 @@ class Trainer:
 
     def _sample(self, rows: Block) -> _Sample:
         scaling = self.scaling
-        target, cost = ((v[0] - scaling.level) / scaling.unit for v in (rows.target, rows.cost))
+        target, cost = (
+            (v[0] - scaling.level) / scaling.unit for v in (rows.target, rows.cost)
+        )
         weights = rows.weigh(np.ones(len(rows))) * len(rows) / rows.mass
         parts = (scaling.inputs(rows.design), target, cost, weights)
         device = self.settings.device
-        return _Sample(*(torch.tensor(p, dtype=torch.float32, device=device) for p in parts))
+        return _Sample(
+            *(torch.tensor(p, dtype=torch.float32, device=device) for p in parts)
+        )
 
     @torch.no_grad()
     def _held_out_effects(self, network: nn.Module) -> Tensor:
@@ -129,10 +139,16 @@ class Trainer:
         )
         pairs = [
             (mean, now)
-            for mean, now in zip(average.state_dict().values(), live.state_dict().values(), strict=True)
+            for mean, now in zip(
+                average.state_dict().values(), live.state_dict().values(), strict=True
+            )
             if mean.is_floating_point()
         ]
-        first = next(live.parameters()) if isinstance(settings.network, Architecture) else None
+        first = (
+            next(live.parameters())
+            if isinstance(settings.network, Architecture)
+            else None
+        )
         best, best_epoch = judge(self.network), 0
         for epoch in range(1, settings.epochs + 1):
             live.train()
@@ -140,7 +156,10 @@ class Trainer:
                 x, *rest = (part[batch] for part in sample)
                 value = factor * loss(forward(live, x), *rest)
                 if first is not None and settings.rank_penalty:
-                    value = value + settings.rank_penalty * torch.linalg.svdvals(first).sum()
+                    value = (
+                        value
+                        + settings.rank_penalty * torch.linalg.svdvals(first).sum()
+                    )
                 optimiser.zero_grad()
                 value.backward()
                 optimiser.step()
@@ -150,7 +169,9 @@ class Trainer:
             if (found := judge(average)) < best:
                 best, best_epoch, self.network = found, epoch, copy.deepcopy(average)
             elif not math.isfinite(found):
-                raise ValueError("Training gave NaN. Lower learning_rate, or check the network.")
+                raise ValueError(
+                    "Training gave NaN. Lower learning_rate, or check the network."
+                )
             elif epoch - best_epoch >= settings.patience:
                 break
         return best_epoch

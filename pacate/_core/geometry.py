@@ -1,0 +1,95 @@
+"""What one pass over the design tells: its basis and the least-squares fit."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from pacate._core.basis import Basis, find_basis, gram_of
+from pacate._core.blocks import Block, Blocks
+from pacate._core.threads import outer_sum
+from pacate._util import Array
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """The design's basis, the least-squares fit and their scales.
+
+    ``coef`` always names white coefficients and ``params`` the user's. Both are
+    flat, arm after arm.
+    """
+
+    basis: Basis
+    nobs: int
+    arms: int
+    ols: Array
+    center: Array  # mean of the white columns
+    noise: float  # root mean square of Y*
+    reach: float  # root mean square of the least-squares effect less the cost
+
+    @cached_property
+    def transform(self) -> Array:
+        """The matrix that turns ``coef`` into ``params``."""
+        return np.kron(np.eye(self.arms), self.basis.transform)
+
+    def to_coef(self, params: Array) -> Array:
+        lengths = self.basis.lengths[:, None]
+        by_arm = np.reshape(params, (self.arms, -1)).T
+        return np.linalg.solve(
+            self.basis.transform * lengths, by_arm * lengths
+        ).T.ravel()
+
+    @cached_property
+    def constant(self) -> Array | None:
+        """One arm's params that predict 1 for every row, if there are any."""
+        if abs(1 - self.center @ self.center) > 1e-9:
+            return None
+        params = self.basis.transform @ self.center
+        return np.where(np.abs(params * self.basis.lengths) > 1e-6, params, 0.0)
+
+    def ridge(self, alpha: float) -> Array:
+        """Return P for the penalty ``coef' P coef / 2`` on standardised slopes."""
+        if not alpha:
+            return np.zeros((len(self.ols), len(self.ols)))
+        lengths = self.basis.lengths
+        unit = self.basis.transform * lengths[:, None]
+        # Each unit column, in white coordinates.
+        loadings = np.linalg.pinv(unit, rcond=1e-14)
+        if self.constant is None:
+            spread = np.sqrt(np.maximum(1 - (self.center @ loadings) ** 2, 0))
+            root = spread[:, None] * unit
+        else:
+            centred = loadings - np.outer(self.center, self.center @ loadings)
+            root = np.linalg.norm(centred, axis=0)[:, None] * unit
+            if np.count_nonzero(self.constant) > 1:
+                # With no intercept, shrink towards a common effect, not towards 0.
+                level = root @ self.center
+                root = root - np.outer(level, level @ root) / (level @ level)
+        return np.kron(np.eye(self.arms), alpha * root.T @ root)
+
+
+def survey(blocks: Blocks) -> Geometry:
+    """Find the design's basis and the least-squares fit."""
+
+    def moments(block: Block, white: Array | None = None) -> tuple[Any, ...]:
+        x = block.design if white is None else white.T @ block.design
+        sides = np.vstack([np.ones(len(block)), block.target, block.cost])
+        weighted = block.weigh(sides)
+        squares = np.einsum("ij,ij->i", weighted, sides)
+        return gram_of(block, x), outer_sum(weighted, x), squares, len(block)
+
+    gram, cross, squares, nobs = blocks.reduce(moments)
+    mass, arms = squares[0], len(squares) // 2
+    basis = find_basis(blocks, lambda block: block.design, gram, mass)
+    if basis.mild:
+        cross = cross @ basis.transform
+    else:
+        cross = blocks.reduce(partial(moments, white=basis.transform))[1]
+    center, ols, cost = np.split(cross / mass, [1, 1 + arms])
+    unexplained = max(squares[1 + arms :].sum() / mass - (cost**2).sum(), 0)
+    reach = np.sqrt((((ols - cost) ** 2).sum() + unexplained) / arms)
+    noise = np.sqrt(squares[1 : 1 + arms].mean() / mass)
+    return Geometry(basis, nobs, arms, ols.ravel(), center[0], noise, reach)
