@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,9 +53,9 @@ def find_basis(
 
         def triangle(block: Block) -> Array:
             root = 1.0 if block.weights is None else np.sqrt(block.weights)
-            return np.linalg.qr((columns(block) * root).T / unit, mode="r")
+            return _triangle((columns(block) * root).T / unit)
 
-        factor = blocks.reduce(triangle, _merge_triangles)
+        factor = blocks.reduce(triangle, lambda a, b: _triangle(np.vstack([a, b])))
         _, found, rows = np.linalg.svd(factor / np.sqrt(mass))
         singular, vectors = np.pad(found, (0, len(unit) - len(found))), rows.T
     kept = singular > _COLLINEAR * singular.max()
@@ -62,5 +63,5 @@ def find_basis(
     return Basis(transform, lengths, vectors[:, ~kept], mild)
 
 
-def _merge_triangles(left: Array, right: Array) -> Array:
-    return np.linalg.qr(np.vstack([left, right]), mode="r")
+def _triangle(rows: Array) -> Any:
+    return np.linalg.qr(rows, mode="r")

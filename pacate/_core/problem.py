@@ -127,7 +127,7 @@ def _at_each_point(lens: Lens, queries: Sequence[Query], block: Block) -> list[A
         effect = lens.weights(query.coef) @ x
         weights = block.weights
         if query.holdout is not None:
-            weights = block.weigh((block.fold != query.holdout).astype(float))
+            weights = block.weigh(np.where(block.fold == query.holdout, 0.0, 1.0))
         terms = lens.terms(block, effect, query.sigma, query.hessian)
         sums.append(_sum_terms(x, terms, weights))
     return sums

@@ -154,7 +154,7 @@ def penalise(sums: Sums, coef: Array, penalty: Array) -> Sums:
 
 def _improves(here: Sums, there: Sums, move: Array) -> bool:
     """Apply Armijo's test, to the slopes where rounding hides the values' change."""
-    promised = here.gradient @ move
+    promised = float(here.gradient @ move)
     gain = there.value - here.value
     if max(abs(gain), promised) < 1e-11 * abs(here.value):
         gain = (promised + there.gradient @ move) / 2

@@ -60,8 +60,9 @@ def experiment_notes(facts: Facts) -> list[str]:
         notes.append(f"The scores use a cross-fitted outcome model ({name}).")
     if scoring.propensity_model is not None:
         notes.append(
-            f"Propensities are cross-fitted estimates ({_model_name(scoring.propensity_model)}). "
-            "The effects are causal only if the controls hold every confounder."
+            "Propensities are cross-fitted estimates "
+            f"({_model_name(scoring.propensity_model)}). The effects are causal only "
+            "if the controls hold every confounder."
         )
     if facts.tally.near_zero:
         notes.append(

@@ -51,8 +51,8 @@ def bs(
         if outside:
             warn(
                 f"{outside:,} value(s) lie outside [{low:.6g}, {high:.6g}], the range "
-                "of a bs() term, and are treated as if at its nearer end. Widen it with "
-                "lower_bound= and upper_bound=, or use cr(), which extrapolates.",
+                "of a bs() term, and are treated as if at its nearer end. Widen it "
+                "with lower_bound= and upper_bound=, or use cr(), which extrapolates.",
                 DataWarning,
             )
         return patsy.bs(

@@ -102,7 +102,7 @@ def attach_matrix(table: Table, value: Any, what: str) -> Matrix:
 
 
 def _default_names(values: Array) -> list[str]:
-    """Name columns x1, x2, ... and the first constant one const, as statsmodels does."""
+    """Name columns x1, x2, ... and the first constant const, as statsmodels does."""
     names = [f"x{j}" for j in range(1, len(values) + 1)]
     for j, column in enumerate(values):
         # The first rows rule out most columns without a pass over the rest.

@@ -62,8 +62,8 @@ def matrix_rows(design: Design, data: Any) -> tuple[Table, Any]:
         table = Table.like(matrix)
     if matrix.shape[1] != width:
         raise DataError(
-            f"data has {matrix.shape[1]} column(s), but the model was fitted to {width}: "
-            f"{listing(design.names)}. Give the same, with any constant."
+            f"data has {matrix.shape[1]} column(s), but the model was fitted to "
+            f"{width}: {listing(design.names)}. Give the same, with any constant."
         )
     return table, matrix
 

@@ -34,7 +34,8 @@ def profile(
     for name in (term, *at):
         if name not in frame:
             raise ValueError(
-                f"{name!r} is not a covariate of the model. Name one of {listing(frame, 12)}."
+                f"{name!r} is not a covariate of the model. Name one of "
+                f"{listing(frame, 12)}."
             )
     labels = {
         f.expression.bare for f in design.factors.values() if f.levels is not None

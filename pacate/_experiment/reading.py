@@ -208,7 +208,8 @@ def _refuse_leaks(
         if layout.treatment in used:
             raise DataError(
                 f"The treatment {layout.treatment!r} appears in {what}. Remove it: the "
-                "terms say what the effect varies with, and the intercept is the effect."
+                "terms say what the effect varies with, and the intercept is the "
+                "effect."
             )
         if outcome.bare in used:
             raise DataError(
@@ -226,7 +227,8 @@ def _check_missing(source: Source, missing: str) -> None:
         raise DataError("The data have no rows. Check any filter or subset.")
     if source.missing and missing != "drop":
         raise _MissingValueError(
-            f'There are missing values in {counts}. Pass missing="drop" to drop their rows.'
+            f'There are missing values in {counts}. Pass missing="drop" to drop their '
+            "rows."
         )
     if not source.complete:
         raise DataError(
@@ -250,8 +252,9 @@ def _report_undefined(count: int, missing: str) -> None:
 def _refuse_degenerate(found: Tally, design: Design, outcome: Expression) -> None:
     if found.outcome.low[0] == found.outcome.high[0]:
         raise DataError(
-            f"{describe(outcome.text, 'The outcome')} is {found.outcome.low[0]:g} in every "
-            "row used, so there is no effect to estimate. Check the column and subset."
+            f"{describe(outcome.text, 'The outcome')} is {found.outcome.low[0]:g} in "
+            "every row used, so there is no effect to estimate. Check the column and "
+            "subset."
         )
     if copies := [
         n
@@ -259,6 +262,7 @@ def _refuse_degenerate(found: Tally, design: Design, outcome: Expression) -> Non
         if not unlike
     ]:
         raise DataError(
-            f"The design's column {listing(copies)} equals the treatment. Remove it: the "
-            "terms say what the effect varies with, and the intercept is the effect."
+            f"The design's column {listing(copies)} equals the treatment. Remove it: "
+            "the terms say what the effect varies with, and the intercept is the "
+            "effect."
         )

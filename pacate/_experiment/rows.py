@@ -67,8 +67,9 @@ class Assembler:
         codes, strangers = col.encode(frame[self.layout.treatment], self.arms)
         if strangers:
             raise DataError(
-                f"{describe(self.layout.treatment, 'treatment')} has {listing(strangers)}, "
-                f"but the model's arms are {listing(self.arms)}. Keep only those rows."
+                f"{describe(self.layout.treatment, 'treatment')} has "
+                f"{listing(strangers)}, but the model's arms are {listing(self.arms)}. "
+                "Keep only those rows."
             )
         return codes.astype(np.int8)
 
@@ -78,8 +79,8 @@ class Assembler:
         weights = values_of(frame, [self.layout.weights], "weights")[0]
         if (weights < 0).any():
             raise DataError(
-                f"{describe(self.layout.weights, 'weights')} has negative values, as low "
-                f"as {weights.min():g}. Sampling weights must be 0 or more."
+                f"{describe(self.layout.weights, 'weights')} has negative values, as "
+                f"low as {weights.min():g}. Sampling weights must be 0 or more."
             )
         return weights
 

@@ -108,10 +108,11 @@ def _check_overlap(found: Tally) -> None:
     if not found.near_zero:
         return
     message = (
-        f"{found.near_zero:,} of {found.sizes.sum():,} rows have an estimated propensity "
-        f"within {NEAR_ZERO} of 0 or 1 (the closest by {found.propensity.low.min():.2g}). "
-        "Such rows have no counterparts in the other arm, and their scores can swamp the "
-        "rest. See overlap(); pass trim= to drop them or clip= to bound their weight."
+        f"{found.near_zero:,} of {found.sizes.sum():,} rows have an estimated "
+        f"propensity within {NEAR_ZERO} of 0 or 1 (the closest by "
+        f"{found.propensity.low.min():.2g}). Such rows have no counterparts in the "
+        "other arm, and their scores can swamp the rest. See overlap(); pass trim= to "
+        "drop them or clip= to bound their weight."
     )
     if found.propensity.low.min() <= 0:
         raise DataError(message)

@@ -54,7 +54,7 @@ class Source(ABC):
     def quantiles(
         self, fn: Callable[[pd.DataFrame], Array], shares: Array, distinct: bool
     ) -> Array:
-        """Return exact quantiles of all the values, or the distinct values, of ``fn``."""
+        """Return exact quantiles of the values, or the distinct values, of ``fn``."""
 
     @abstractmethod
     def blocks(

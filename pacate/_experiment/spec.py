@@ -76,10 +76,9 @@ class Layout:
 
     @property
     def columns(self) -> list[str]:
-        refs = [self.treatment, self.cost, self.propensity, self.baseline]
-        found = [
-            c for ref in (*refs, self.groups, self.weights) for c in columns_in(ref)
-        ]  # type: ignore[arg-type]
+        refs: list[Any] = [self.treatment, self.cost, self.propensity, self.baseline]
+        refs += [self.groups, self.weights]
+        found = [name for ref in refs for name in columns_in(ref)]
         return found + (self.controls.columns if self.controls else [])
 
     def carry_over(self, spec: Spec) -> Spec:

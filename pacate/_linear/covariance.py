@@ -54,9 +54,9 @@ def check_request(
     spelling = {name.lower(): name for name in _KEYWORDS}
     if str(kind).lower() == "nonrobust":
         raise ValueError(
-            'cov_type="nonrobust" is not valid here: the objective is not a likelihood, '
-            "so its inverse Hessian is not the coefficients' covariance. Use the "
-            'sandwich, "HC0".'
+            'cov_type="nonrobust" is not valid here: the objective is not a '
+            "likelihood, so its inverse Hessian is not the coefficients' covariance. "
+            'Use the sandwich, "HC0".'
         )
     kind = check_choice("cov_type", spelling.get(str(kind).lower(), kind), _KEYWORDS)
     if unknown := [name for name in options if name not in _KEYWORDS[kind]]:
@@ -81,6 +81,7 @@ def estimate_covariance(
     progress: bool,
 ) -> Covariance:
     ways = experiment.facts.ways if kind in ("cluster", "bootstrap") else 0
+    clusters: tuple[int, ...]
     if kind == "bootstrap":
         repeats, rng = options.get("nrep", 500), options.get("rng")
         draws = resample(experiment, problem, summit, repeats, rng, progress)
@@ -100,8 +101,9 @@ def estimate_covariance(
             root = square_root(matrix)
             matrix = root @ root.T
             warn(
-                "The two-way clustered covariance had negative variances, which were set "
-                "to zero. With so few clusters, cluster one way, on the coarser groups.",
+                "The two-way clustered covariance had negative variances, which were "
+                "set to zero. With so few clusters, cluster one way, on the coarser "
+                "groups.",
                 InferenceWarning,
             )
     return Covariance(kind, matrix, ways, clusters, count)
@@ -119,7 +121,8 @@ def resample(
     experiment.rows("The bootstrap")
     if experiment.facts.ways == 2:
         raise ValueError(
-            'The bootstrap resamples one set of clusters. For two, use cov_type="cluster".'
+            "The bootstrap resamples one set of clusters. For two, use "
+            'cov_type="cluster".'
         )
     repeats = check_count("nrep", repeats, 2)
     generator = np.random.default_rng(
@@ -130,9 +133,9 @@ def resample(
     draws = draws[~np.isnan(draws).any(axis=1)]
     if len(draws) < repeats:
         warn(
-            f"{repeats - len(draws)} of {repeats} bootstrap draws had no finite maximum "
-            "and were left out, so the errors are too small. Use a larger sigma, or "
-            "merge rare levels.",
+            f"{repeats - len(draws)} of {repeats} bootstrap draws had no finite "
+            "maximum and were left out, so the errors are too small. Use a larger "
+            "sigma, or merge rare levels.",
             InferenceWarning,
         )
     return draws if len(draws) > 1 else np.full((2, draws.shape[1]), math.nan)

@@ -53,8 +53,8 @@ def diagnose_failure(
         and summit.effective_nobs > 10 * len(names)
     ):
         cause = (
-            f"{listing(culprits)} ran off, as a small category's coefficient can. Merge "
-            "rare levels, use fit_regularized, or raise sigma"
+            f"{listing(culprits)} ran off, as a small category's coefficient can. "
+            "Merge rare levels, use fit_regularized, or raise sigma"
         )
     elif summit.attention < 1e-6 and summit.shares.max() == 1:
         cause = (
@@ -63,8 +63,8 @@ def diagnose_failure(
         )
     else:
         cause = (
-            f"the coefficients ran off, leaving attention on about {summit.effective_nobs:,.0f} "
-            f"of {geometry.nobs:,} rows. Raise sigma"
+            "the coefficients ran off, leaving attention on about "
+            f"{summit.effective_nobs:,.0f} of {geometry.nobs:,} rows. Raise sigma"
         )
     return Trouble(
         f"The fit DIVERGED at sigma={solution.sigma:.4g}: {cause} "

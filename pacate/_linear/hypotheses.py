@@ -85,9 +85,9 @@ def _pieces_naming(name: str, design: Design) -> dict[int, set[str]]:
 
 def _unaffected(piece: Piece, named: set[str], design: Design) -> Array:
     """Return a basis of the piece's coefficients under which the factors drop out."""
-    parts = []
+    parts: list[Array] = []
     for name, width in zip(piece.factors, design.widths(piece), strict=True):
-        part = np.eye(width)
+        part: Array = np.eye(width)
         if name in named:
             part = np.ones((width, int(_sums_to_one(design, name))))
             if name in piece.contrasts and width == len(piece.contrasts[name]):

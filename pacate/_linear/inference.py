@@ -205,7 +205,8 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
             found = patsy.DesignInfo(names).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
             raise ValueError(
-                f"r_matrix cannot be read: {error}\nThe coefficients are {listing(names, 20)}."
+                f"r_matrix cannot be read: {error}\nThe coefficients are "
+                f"{listing(names, 20)}."
             ) from error
         return found.coefs, found.constants[:, 0]
 
@@ -381,7 +382,7 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
 
 
 def _wald(rows: Array, gap: Array, cov: Array) -> tuple[float, int]:
-    """Return the statistic and its degrees of freedom, for constraints on white coefficients.
+    """Return the statistic and its degrees of freedom; ``rows`` act on white ``coef``.
 
     Made orthonormal first, the constraints give the same answer in any units.
     """
@@ -393,7 +394,7 @@ def _wald(rows: Array, gap: Array, cov: Array) -> tuple[float, int]:
     if not values[0] > 1e-13 * values[-1]:
         raise NotApplicableError(
             f"These {len(gap)} constraints cannot be tested jointly: their covariance "
-            "is singular, as it is with fewer clusters than constraints or with a level "
-            "that has one row. Test fewer, or merge rare levels."
+            "is singular, as it is with fewer clusters than constraints or with a "
+            "level that has one row. Test fewer, or merge rare levels."
         )
     return float(((axes.T @ gap) ** 2 / values).sum()), len(gap)

@@ -19,9 +19,10 @@ from pacate._experiment.spec import Spec
 from pacate._linear.covariance import Covariance, check_request, estimate_covariance
 from pacate._linear.fit import Fit
 from pacate._linear.health import diagnose_attention, diagnose_failure
+from pacate._linear.multi_arm import MultiArmResults
 from pacate._linear.objective import Objective
 from pacate._linear.optimise import Optimiser
-from pacate._linear.results import MultiArmResults, ProfitAlignedResults
+from pacate._linear.results import ProfitAlignedResults
 from pacate._linear.selection import SigmaSelection, check_search
 from pacate._policy.overlap import Overlap
 from pacate._util import Array, Seed, check_number, check_sigma, progress_bar, warn
@@ -122,8 +123,8 @@ class LinearModel(FormulaModel, Objective):
         if type(self.distribution) is Uniform:
             if search.sigmas not in (None, (math.inf,)):
                 raise ValueError(
-                    "sigmas have no effect under the uniform threshold. Leave them out, "
-                    'or use distribution="logistic".'
+                    "sigmas have no effect under the uniform threshold. Leave them "
+                    'out, or use distribution="logistic".'
                 )
             search = replace(search, sigmas=(math.inf,))
         experiment = self._experiment_for("select_sigma")

@@ -68,7 +68,7 @@ class Objective(GenericLikelihoodModel):
         return {k: v for k, v in vars(self).items() if k not in _LAZY}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         self._attach()
 
     def _with(self, **changes: Any) -> Any:
@@ -83,8 +83,8 @@ class Objective(GenericLikelihoodModel):
     def _experiment_for(self, feature: str) -> Experiment:
         if self._experiment is None:
             raise NotApplicableError(
-                f"{feature} needs the fitted rows, which remove_data dropped. Fit again, "
-                "or pass data where the method takes it."
+                f"{feature} needs the fitted rows, which remove_data dropped. Fit "
+                "again, or pass data where the method takes it."
             )
         return self._experiment
 
@@ -107,7 +107,7 @@ class Objective(GenericLikelihoodModel):
 
     @property
     def transformed_outcome(self) -> Any:
-        """The scores that are fitted, Y* or its doubly robust form, for each row used."""
+        """The score of each row used: Y*, or its doubly robust form."""
         feature = "transformed_outcome"
         return self._label(self._experiment_for(feature).rows(feature).target, feature)
 

@@ -44,8 +44,8 @@ class Optimiser:
         if unknown := [name for name in self.options if name not in known]:
             raise TypeError(
                 f"fit got the unknown keyword(s) {listing(unknown)}. The method "
-                f"{self.method!r} takes {listing(known)}; sigma, cost and groups belong "
-                "to the model."
+                f"{self.method!r} takes {listing(known)}; sigma, cost and groups "
+                "belong to the model."
             )
 
     def solve(

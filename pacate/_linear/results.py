@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,36 +12,33 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pacate import _plots
 from pacate._core.blocks import ArrayBlocks, Block
 from pacate._core.geometry import survey
-from pacate._core.loss import best_arm
 from pacate._core.means import Means, estimate_means, linear_in_scores
 from pacate._core.problem import Problem, row_attention
 from pacate._core.selection import cross_validate
 from pacate._estimate import Estimate, all_of, one_of, square_root
 from pacate._experiment import columns as col
 from pacate._experiment.experiment import Experiment
-from pacate._experiment.profile import profile
 from pacate._experiment.scores import centring_ratio, with_checked_folds
 from pacate._linear.fit import Fit
 from pacate._linear.hypotheses import constant_effect, invariant_to
-from pacate._linear.inference import Inference, refused
+from pacate._linear.inference import Inference
 from pacate._linear.optimise import Optimiser
+from pacate._linear.pictures import Pictured
 from pacate._linear.prediction import Prediction
 from pacate._linear.selection import SigmaSelection
 from pacate._linear.summary import summarise
-from pacate._policy.fitted import Fitted
 from pacate._policy.rule import LinearEffects, Rule
 from pacate._report import FrameReport, Report
-from pacate._util import Array, listing, warn
+from pacate._util import Array, warn
 from pacate.exceptions import DivergenceWarning, NotApplicableError
 
 if TYPE_CHECKING:
     from pacate._linear.objective import Objective
 
 
-class LinearResults(Fitted, Inference):
+class LinearResults(Pictured):
     """What the results for one treated arm and for several share."""
 
     def __init__(
@@ -61,7 +58,8 @@ class LinearResults(Fitted, Inference):
         )
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__}: sigma={self.sigma:.4g}, converged={self.converged}>"
+        state = f"sigma={self.sigma:.4g}, converged={self.converged}"
+        return f"<{type(self).__name__}: {state}>"
 
     def _experiment_for(self, feature: str) -> Experiment:
         return self.model._experiment_for(feature)
@@ -95,8 +93,8 @@ class LinearResults(Fitted, Inference):
     def _stored_effects(self) -> dict[str, Any]:
         if not self.converged:
             warn(
-                "The exported fit did not converge, and the file will not say so. Raise "
-                "sigma and fit again before deploying it.",
+                "The exported fit did not converge, and the file will not say so. "
+                "Raise sigma and fit again before deploying it.",
                 DivergenceWarning,
             )
         return {"kind": "linear", "params": self._effects.params.tolist()}
@@ -109,12 +107,22 @@ class LinearResults(Fitted, Inference):
         cost: Any = None,
         exog: Any = None,
     ) -> Any:
-        return super().predict(_either(data, exog), calibrated, cost=cost)
+        """Predict the effect of treatment for each row.
 
-    predict.__doc__ = (Fitted.predict.__doc__ or "").replace(
-        "\n\n        Returns",
-        "\n        exog : optional\n            statsmodels' name for ``data``.\n\n        Returns",
-    )
+        Parameters
+        ----------
+        data, calibrated, cost : optional
+            As for :meth:`TargetingRule.predict`. Without ``data``, the
+            fitted rows are used.
+        exog : optional
+            statsmodels' name for ``data``.
+
+        Returns
+        -------
+        Series or DataFrame
+            With the index of ``data``, and NaN for an incomplete row.
+        """
+        return super().predict(_either(data, exog), calibrated, cost=cost)
 
     @property
     def fittedvalues(self) -> Any:
@@ -258,78 +266,6 @@ class LinearResults(Fitted, Inference):
         """Return ``summary`` with DataFrames as its ``tables``, in a chosen format."""
         return FrameReport(summarise(self, yname, xname, title, alpha), float_format)
 
-    def plot_cate(
-        self, term: str, *, at: Mapping[str, Any] | None = None, ax: Any = None
-    ) -> Any:
-        """Draw the effect along one covariate, with its band, the cost and whom to treat.
-
-        Parameters
-        ----------
-        term : str
-            The covariate.
-        at : mapping, optional
-            Values for other covariates. The rest are held at their median or most
-            common level, and a cost that varies by row at its median.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        experiment = self._experiment_for("plot_cate")
-        rows, term, levels = profile(experiment, term, at or {})
-        found = self.get_prediction(rows)
-        effect = found.predicted_mean.to_numpy().reshape(len(rows), -1).T
-        ends = found.conf_int().reshape(len(rows), -1, 2).T
-        cost = np.median(experiment.rows("plot_cate").cost, axis=1)
-        best = best_arm(effect, cost[:, None])
-        curves = {
-            arm: pd.DataFrame(
-                {"value": effect[k], "lower": ends[0, k], "upper": ends[1, k]},
-                rows[term],
-            ).assign(cost=cost[k], treat=best == k + 1)
-            for k, arm in enumerate(self._facts.arms[1:])
-        }
-        return _plots.effect(curves, term, self._facts.outcome_name, levels, ax)
-
-    def plot_attention(self, *, ax: Any = None) -> Any:
-        """Draw how rows, and the fit's attention, spread about the decision boundary.
-
-        Parameters
-        ----------
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        rows = self._experiment_for("plot_attention").rows("plot_attention")
-        gain = (self._effects(rows.design) - rows.cost).max(axis=0)
-        weights = rows.weigh(np.ones(len(rows)))
-        return _plots.attention(gain, weights, weights * self.attention.to_numpy(), ax)
-
-    def plot_coefficients(self, *, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Draw the coefficients with their intervals.
-
-        Parameters
-        ----------
-        alpha : float
-            Intervals cover with probability ``1 - alpha``.
-        ax : matplotlib.axes.Axes, optional
-            Where to draw.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
-        table, arms = self._estimates.summary_frame(alpha), self._facts.arms[1:]
-        tables = {
-            arm: table.loc[arm] if self._facts.spec.several else table for arm in arms
-        }
-        return _plots.coefficients(tables, 1 - alpha, ax)
-
     def remove_data(self) -> None:
         """Drop the rows, so that a pickle is small. The model object keeps its own.
 
@@ -343,7 +279,7 @@ class LinearResults(Fitted, Inference):
         self.model = self.model._with(_experiment=None)
         if self.selection is not None:
             self.selection = copy.copy(self.selection)
-            self.selection._fit = self.model._fit  # type: ignore[attr-defined]
+            self.selection._fit = self.model._fit
 
 
 class ProfitAlignedResults(LinearResults):
@@ -371,7 +307,7 @@ class ProfitAlignedResults(LinearResults):
     """
 
     def test_heterogeneity(self, terms: str | Sequence[str] | None = None) -> Any:
-        """Test that the effect is the same for all rows, or does not vary with some terms.
+        """Test that the effect is constant, or does not vary with some terms.
 
         Parameters
         ----------
@@ -385,66 +321,6 @@ class ProfitAlignedResults(LinearResults):
             A Wald test, with ``statistic`` and ``pvalue``.
         """
         return self._test_heterogeneity(terms, np.eye(1))
-
-
-class MultiArmResults(LinearResults):
-    """The results of :meth:`MultiArmCATE.fit`.
-
-    They are those of :class:`ProfitAlignedResults`, by arm. ``params``, ``bse``,
-    ``tvalues`` and ``pvalues`` have a column for each treated arm; ``cov_params()``
-    and ``conf_int()`` are indexed by arm and term.
-    """
-
-    t_test_pairwise = refused(
-        "t_test_pairwise", 'write the contrasts in t_test, as "arm:term".'
-    )
-
-    def _pick(self, labels: Sequence[Any], argument: str) -> Array:
-        treated = self._facts.arms[1:]
-        if strangers := [label for label in labels if label not in treated]:
-            raise ValueError(
-                f"{argument} has {listing(strangers)}, but the treated arms are {listing(treated)}."
-            )
-        return np.eye(len(treated))[[treated.index(label) for label in labels]]
-
-    def test_heterogeneity(
-        self, terms: str | Sequence[str] | None = None, *, arm: Any = None
-    ) -> Any:
-        """Test that an arm's effect is the same for all rows.
-
-        Parameters
-        ----------
-        terms : str or list of str, optional
-            As for :meth:`ProfitAlignedResults.test_heterogeneity`.
-        arm : label, optional
-            The treated arm. By default all are tested jointly.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        labels = self._facts.arms[1:] if arm is None else [arm]
-        return self._test_heterogeneity(terms, self._pick(labels, "arm"))
-
-    def test_equal_arms(self, arms: Sequence[Any] | None = None) -> Any:
-        """Test that treated arms have the same effect on every row.
-
-        Parameters
-        ----------
-        arms : list of labels, optional
-            Two or more treated arms. By default all.
-
-        Returns
-        -------
-        statsmodels.stats.contrast.ContrastResults
-        """
-        labels = self._facts.arms[1:] if arms is None else arms
-        if isinstance(labels, str) or len(set(labels)) < 2:
-            raise ValueError(
-                f"arms must list two or more treated arms, not {labels!r}."
-            )
-        differences = np.diff(self._pick(list(dict.fromkeys(labels)), "arms"), axis=0)
-        return self.wald_test(np.kron(differences, np.eye(len(self.model.exog_names))))
 
 
 def _either(data: Any, exog: Any) -> Any:

@@ -103,7 +103,8 @@ class SigmaSelection:
         ]
         if len(failed := self.table[~self.table["converged"]]):
             notes.append(
-                f"A path ends at its first failed fit, here at sigma {failed['sigma'].iloc[0]:.4g}."
+                "A path ends at its first failed fit, here at sigma "
+                f"{failed['sigma'].iloc[0]:.4g}."
             )
         facts = FactTable(
             [("Sigma", f"{self.sigma:.4g}"), ("Ridge alpha", f"{self.alpha:g}")]

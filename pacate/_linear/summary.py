@@ -107,9 +107,9 @@ def _notes(res: LinearResults) -> list[str]:
         )
     else:
         notes.append(
-            "With an infinite sigma this is least squares on the scores. If the formula "
-            "is misspecified, the coefficients approximate the effect over all rows; a "
-            "finite sigma describes it near the decision boundary."
+            "With an infinite sigma this is least squares on the scores. If the "
+            "formula is misspecified, the coefficients approximate the effect over all "
+            "rows; a finite sigma describes it near the decision boundary."
         )
     if res.selection is not None:
         notes.append(
@@ -127,6 +127,7 @@ def _notes(res: LinearResults) -> list[str]:
     if res._centring_ratio <= 0.5:
         notes.append(
             f"Centring the outcome alone would cut the scores' variance by "
-            f'{math.floor(100 * (1 - res._centring_ratio))}%. Pass outcome_model="linear" for smaller errors.'
+            f"{math.floor(100 * (1 - res._centring_ratio))}%. Pass "
+            'outcome_model="linear" for smaller errors.'
         )
     return [*notes, *experiment_notes(res._facts)]

@@ -108,8 +108,8 @@ class Fitted(Decides):
             source = "in-sample"
             warn(
                 "The holdout repeats rows that the model was fitted to, so this profit "
-                "is in-sample and too high. Pass other rows, or call evaluate() without "
-                "any to cross-validate.",
+                "is in-sample and too high. Pass other rows, or call evaluate() "
+                "without any to cross-validate.",
                 InSampleWarning,
             )
         return Evaluation(experiment.facts, rows, effect, source)

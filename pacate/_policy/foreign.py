@@ -82,8 +82,8 @@ def evaluate(
         predictions = table.frame[table.require(predictions, "predictions")]
     if np.asarray(predictions).dtype == bool:
         raise DataError(
-            "predictions must be effects, not True/False decisions. For a fixed policy, "
-            "pass cost + 1 where it treats and cost - 1 where it does not."
+            "predictions must be effects, not True/False decisions. For a fixed "
+            "policy, pass cost + 1 where it treats and cost - 1 where it does not."
         )
     matrix = attach_matrix(table, predictions, "predictions")
     spec = replace(spec, several=len(matrix.values) > 1)

@@ -194,7 +194,8 @@ class Decides(ABC):
         if not known.all():
             warn(
                 f"{np.count_nonzero(~known):,} row(s) have a missing value and are not "
-                f"treated: {listing(rows.labels[~known], 5)}. Fill the values to score them.",
+                f"treated: {listing(rows.labels[~known], 5)}. Fill the values to score "
+                "them.",
                 DataWarning,
             )
         if rule.several:

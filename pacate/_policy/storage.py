@@ -83,8 +83,8 @@ def _labels(labels: Iterable[Any], what: str) -> list[Any]:
     ]
     if odd:
         raise FormatError(
-            f"{what} has labels that cannot be stored, such as {listing(odd[:2])}. Make "
-            "them text with .astype(str), and fit again."
+            f"{what} has labels that cannot be stored, such as {listing(odd[:2])}. "
+            "Make them text with .astype(str), and fit again."
         )
     return found
 
@@ -100,8 +100,9 @@ def _factor(factor: Factor) -> dict[str, Any]:
     if offence or not factor.rowwise:
         cause = f"uses {offence}, which a stored rule may not call"
         raise FormatError(
-            f"The term {factor.name} {cause if offence else 'depends on the other rows'}. "
-            "Compute it as a column of the data, and fit again."
+            f"The term {factor.name} "
+            f"{cause if offence else 'depends on the other rows'}. Compute it as a "
+            "column of the data, and fit again."
         )
     levels = None if factor.levels is None else _labels(factor.levels, factor.name)
     return {
@@ -152,7 +153,8 @@ def read(path: str | os.PathLike[str], read_effects: EffectsReader) -> Rule:
         ValueError,
     ) as error:
         raise FormatError(
-            f"{path} is damaged ({type(error).__name__}: {error}). Export the rule again."
+            f"{path} is damaged ({type(error).__name__}: {error}). Export the rule "
+            "again."
         ) from error
 
 
@@ -197,8 +199,8 @@ def _read_factor(entry: dict[str, Any]) -> Factor:
     name, code, levels = entry["name"], entry["code"], entry["levels"]
     if offence := first_offence(code):
         raise FormatError(
-            f"The stored term {name} uses {offence}, which a rule may not hold. The file "
-            "was changed after export, and nothing in it was run. Export it again."
+            f"The stored term {name} uses {offence}, which a rule may not hold. The "
+            "file was changed after export, and nothing in it was run. Export it again."
         )
     _expect(isinstance(entry["width"], int) and entry["width"] > 0, "width")
     levels = None if levels is None else tuple(_labels(levels, name))

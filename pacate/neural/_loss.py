@@ -89,7 +89,7 @@ class ProfitAlignedLoss(nn.Module):
 
 
 def _like(effect: Tensor, values: Any, name: str) -> Tensor:
-    """Match the effects' shape, where broadcasting would pair every row with every other."""
+    """Match the effects' shape; broadcasting could pair each row with every other."""
     values = torch.as_tensor(values, dtype=effect.dtype, device=effect.device)
     if not values.ndim:
         return values.expand(effect.shape)

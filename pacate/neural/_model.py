@@ -140,8 +140,8 @@ class NeuralCATE(FormulaModel):
         )
         if col.is_dask(getattr(endog, "data", None)):
             raise NotApplicableError(
-                "NeuralCATE is not supported with Dask. Fit it to a sample that fits in "
-                "memory; predict can then take the Dask DataFrame."
+                "NeuralCATE is not supported with Dask. Fit it to a sample that fits "
+                "in memory; predict can then take the Dask DataFrame."
             )
         self._experiment = read_input(endog, exog, spec)
 
@@ -325,7 +325,7 @@ class NeuralResults(Fitted):
         return self._effects.stored()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Do the same as ``export``: no pickle is written. Read it with :func:`pacate.load`."""
+        """Do as ``export`` does, with no pickle. Read it with :func:`pacate.load`."""
         self.export(path)
 
     def summary(self, alpha: float = 0.05) -> Report:

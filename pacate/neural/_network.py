@@ -61,7 +61,8 @@ def forward(network: nn.Module, x: Tensor) -> Tensor:
     if not isinstance(out, Tensor) or out.shape not in [(len(x),), (len(x), 1)]:
         raise ValueError(
             f"network must return one effect per row, but gave shape "
-            f"{tuple(getattr(out, 'shape', ()))} for {len(x)} rows. End it with one output."
+            f"{tuple(getattr(out, 'shape', ()))} for {len(x)} rows. End it with one "
+            "output."
         )
     return out.reshape(-1)
 

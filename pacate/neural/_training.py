@@ -22,7 +22,7 @@ from pacate.neural._network import Architecture, Scaling, forward
 
 # Weights are averaged over about this many steps, which removes most of their jitter.
 _AVERAGED_STEPS = 100
-# An epoch runs for at least this many steps, so that patience means something on few rows.
+# An epoch has at least this many steps, so that patience means something on few rows.
 _FEWEST_STEPS = 20
 
 
@@ -90,8 +90,8 @@ class Trainer:
             self.effects()  # also gives lazy layers their shapes
         except RuntimeError as error:
             raise ValueError(
-                f"network must accept {inputs} inputs, one for each column of the design "
-                f"that varies, so without the intercept. It failed: {error}"
+                f"network must accept {inputs} inputs, one for each column of the "
+                f"design that varies, so without the intercept. It failed: {error}"
             ) from error
 
     def _sample(self, rows: Block) -> _Sample:
@@ -123,7 +123,7 @@ class Trainer:
             yield from torch.randperm(rows).to(self.settings.device).tensor_split(count)
 
     def train(self, sigma: float, tick: Callable[[], object]) -> int:
-        """Move ``network`` to the best held-out loss at this sigma; return its epoch."""
+        """Move ``network`` to its best held-out loss; return the epoch of that."""
         settings, sample, held_out = self.settings, self._train, self._held_out
         loss = ProfitAlignedLoss(sigma / self.scaling.unit, 0.0, settings.threshold)
         factor = 2 * unit_curvature(settings.threshold, loss.sigma)

@@ -1,0 +1,73 @@
+"""The results for several treated arms."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pacate._linear.inference import refused
+from pacate._linear.results import LinearResults
+from pacate._util import Array, listing
+
+
+class MultiArmResults(LinearResults):
+    """The results of :meth:`MultiArmCATE.fit`.
+
+    They are those of :class:`ProfitAlignedResults`, by arm. ``params``, ``bse``,
+    ``tvalues`` and ``pvalues`` have a column for each treated arm; ``cov_params()``
+    and ``conf_int()`` are indexed by arm and term.
+    """
+
+    t_test_pairwise = refused(
+        "t_test_pairwise", 'write the contrasts in t_test, as "arm:term".'
+    )
+
+    def _pick(self, labels: Sequence[Any], argument: str) -> Array:
+        treated = self._facts.arms[1:]
+        if strangers := [label for label in labels if label not in treated]:
+            raise ValueError(
+                f"{argument} has {listing(strangers)}, but the treated arms are "
+                f"{listing(treated)}."
+            )
+        return np.eye(len(treated))[[treated.index(label) for label in labels]]
+
+    def test_heterogeneity(
+        self, terms: str | Sequence[str] | None = None, *, arm: Any = None
+    ) -> Any:
+        """Test that an arm's effect is the same for all rows.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            As for :meth:`ProfitAlignedResults.test_heterogeneity`.
+        arm : label, optional
+            The treated arm. By default all are tested jointly.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        labels = self._facts.arms[1:] if arm is None else [arm]
+        return self._test_heterogeneity(terms, self._pick(labels, "arm"))
+
+    def test_equal_arms(self, arms: Sequence[Any] | None = None) -> Any:
+        """Test that treated arms have the same effect on every row.
+
+        Parameters
+        ----------
+        arms : list of labels, optional
+            Two or more treated arms. By default all.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        labels = self._facts.arms[1:] if arms is None else arms
+        if isinstance(labels, str) or len(set(labels)) < 2:
+            raise ValueError(
+                f"arms must list two or more treated arms, not {labels!r}."
+            )
+        differences = np.diff(self._pick(list(dict.fromkeys(labels)), "arms"), axis=0)
+        return self.wald_test(np.kron(differences, np.eye(len(self.model.exog_names))))
