@@ -41,7 +41,7 @@ from pacate._util import (
 from pacate.distributions import Threshold, Uniform, _resolve
 from pacate.exceptions import NotApplicableError
 from pacate.neural._network import Architecture, NetworkEffects
-from pacate.neural._training import Settings, Trainer, own_randomness
+from pacate.neural._training import Settings, Trainer, enough_threads, own_randomness
 
 _HELD_OUT_PARTS = 7  # one of them is held out
 _SIGMAS = (2, 1, 0.5, 0.25)  # times the spread of the effects about the cost
@@ -229,6 +229,7 @@ class _Plan:
         networks, effects, epochs, sigmas = [], [], [], [math.inf]
         with (
             own_randomness(seed, settings.device),
+            enough_threads(settings),
             progress_bar(None, "Epochs", progress) as bar,
         ):
             trainer = Trainer(settings, train, held_out)

@@ -24,6 +24,7 @@ from pacate.neural._network import Architecture, Scaling, forward
 _AVERAGED_STEPS = 100
 # An epoch has at least this many steps, so that patience means something on few rows.
 _FEWEST_STEPS = 20
+_SMALL_STEP = 2**24  # multiplications
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,25 @@ def own_randomness(seed: int, device: torch.device) -> Iterator[None]:
             torch.get_device_module(device).set_rng_state(state, device)
         with torch.enable_grad():
             yield
+
+
+@contextlib.contextmanager
+def enough_threads(settings: Settings) -> Iterator[None]:
+    """Train a small network on one thread.
+
+    More gain nothing, and on a busy machine they wait for one another for minutes.
+    """
+    network, before = settings.network, torch.get_num_threads()
+    if isinstance(network, Architecture):
+        size = sum(width**2 for width in network.hidden)
+    else:
+        lazy = nn.parameter.UninitializedParameter
+        size = sum(p.numel() for p in network.parameters() if not isinstance(p, lazy))
+    torch.set_num_threads(1 if size * settings.batch_size < _SMALL_STEP else before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 class Trainer:

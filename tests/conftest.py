@@ -1,0 +1,37 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import model, trial
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, max_examples=25
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def data():
+    return trial()
+
+
+@pytest.fixture
+def res(data):
+    return model(data).fit()
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if "PACATE_DATA" not in os.environ:
+        pytest.skip("PACATE_DATA does not name the folder of real experiments")
+    return Path(os.environ["PACATE_DATA"])
+
+
+@pytest.fixture(scope="session")
+def womens(data_folder):
+    """Hillstrom's women's e-mail against none."""
+    data = pd.read_csv(data_folder / "hillstrom.csv")
+    return data[data.segment != "Mens E-Mail"]

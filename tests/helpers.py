@@ -1,0 +1,72 @@
+"""Simulated experiments and small tools that the tests share."""
+
+import numpy as np
+import pandas as pd
+
+from pacate import MultiArmCATE, ProfitAlignedCATE
+
+FORMULA = "y ~ x + z + region"
+
+
+def trial(rows=3000, seed=0):
+    """An experiment whose effect is linear in x, z and region."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(
+        {
+            "x": rng.normal(size=rows),
+            "z": rng.uniform(1, 3, rows),
+            "region": rng.choice(["east", "north", "west"], rows),
+            "w": (rng.random(rows) < 0.4).astype(int),
+            "store": rng.integers(0, 60, rows),
+            "week": rng.integers(0, 40, rows),
+            "weight": rng.uniform(0.5, 2, rows),
+            "price": rng.uniform(0.5, 1.5, rows),
+        }
+    )
+    data["tau"] = 0.4 + data.x + 0.3 * data.z + 0.4 * (data.region == "west")
+    data["y"] = 0.3 * data.x + data.w * data.tau + rng.normal(0, 0.5, rows)
+    return data
+
+
+def three_arms(rows=4000, seed=0):
+    data = trial(rows, seed)
+    arm = np.random.default_rng([seed, 1]).choice(["none", "mail", "call"], rows)
+    effects = {"mail": data.tau, "call": 1 - data.x}
+    y = data.y - data.w * data.tau + sum((arm == k) * v for k, v in effects.items())
+    return data.assign(w=arm, y=y, **effects)
+
+
+def model(data, formula=FORMULA, **keywords):
+    defaults = {"treatment": "w", "propensity": 0.4, "cost": 1.0, "sigma": 1.0}
+    if "propensity_model" in keywords:
+        del defaults["propensity"]
+    return ProfitAlignedCATE.from_formula(
+        formula, data, eval_env=1, **{**defaults, **keywords}
+    )
+
+
+def arms_model(data, formula="y ~ x + z", **keywords):
+    defaults = {"treatment": "w", "control": "none", "sigma": 1.0}
+    defaults["cost"] = {"mail": 1.0, "call": 0.8}
+    return MultiArmCATE.from_formula(formula, data, **{**defaults, **keywords})
+
+
+def transformed(data, propensity=0.4):
+    return data.y * (data.w / propensity - (1 - data.w) / (1 - propensity))
+
+
+def close(actual, expected, rtol=1e-8, atol=1e-11):
+    np.testing.assert_allclose(actual, expected, rtol, atol, equal_nan=False)
+
+
+def same_fit(first, second, rtol=1e-7):
+    assert first.nobs == second.nobs
+    close(first.params, second.params, rtol)
+    close(first.bse, second.bse, rtol)
+
+
+def derivative(fn, at, step=1e-5):
+    """Central differences, with the argument's entries on the last axis."""
+    at = np.asarray(at, dtype=float)
+    moves = step * np.eye(len(at))
+    return np.stack([(fn(at + h) - fn(at - h)) / (2 * step) for h in moves], axis=-1)

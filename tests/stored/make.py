@@ -1,0 +1,48 @@
+"""Store rules in a new format version, with what the fits themselves predicted.
+
+    python tests/stored/make.py
+
+It never replaces a version's folder: those files stand for what users have kept.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parents[1]))
+
+from helpers import arms_model, model, three_arms, trial
+
+from pacate import ProfitAlignedCATE
+from pacate._policy.storage import VERSION
+from pacate.neural import NeuralCATE
+
+TERMS = (
+    "center(x) * C(region, Sum) + bs(z, df=4) + standardize(np.log1p(week)) "
+    "+ cr(price, df=3, constraints='center') + cc(weight, df=2, constraints='center') "
+    "+ I(store > 30)"
+)
+
+if __name__ == "__main__":
+    folder = Path(__file__).with_name(f"v{VERSION}")
+    folder.mkdir()
+    data = trial().round(3)
+    design = {"treatment": data.w, "cost": 1.0}
+    fits = {
+        "linear": model(data, f"y ~ {TERMS}", sigma=3, cost="price").fit(),
+        "arms": arms_model(three_arms(), cost={"mail": "price", "call": 0.8}).fit(),
+        "matrix": ProfitAlignedCATE(data.y, data[["x", "z"]], **design).fit(),
+        "network": NeuralCATE.from_formula(
+            "y ~ x + region", data, hidden=[4], batch_norm=True, dropout=0.1, **design
+        ).fit(),
+    }
+    rows, expected = data[:8], {}
+    rows.to_csv(folder / "rows.csv", index=False)
+    for name, res in fits.items():
+        res.export(folder / f"{name}.json")
+        expected[name] = {
+            "predict": res.predict(rows).to_numpy().tolist(),
+            "calibrated": res.predict(rows, calibrated=True).to_numpy().tolist(),
+            "recommend": res.recommend(rows, budget=3).tolist(),
+        }
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")

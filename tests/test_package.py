@@ -1,0 +1,69 @@
+"""The package as a whole: its names, its imports and its simulated data."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import close
+
+import pacate
+from pacate.datasets import make_complex, make_simple
+
+# Each may import only those before it.
+LAYERS = [
+    *("exceptions", "_util", "distributions", "datasets", "_core", "_estimate"),
+    *("_report", "_plots", "_experiment", "_policy", "_linear", "neural", "_loading"),
+]
+WITHOUT_EXTRAS = """
+import sys
+sys.modules.update(dict.fromkeys(["torch", "dask", "sklearn", "matplotlib"]))
+import pacate
+data = pacate.datasets.make_simple(rng=0)
+model = pacate.ProfitAlignedCATE.from_formula(
+    "y ~ x", data, treatment="w", cost=1, propensity_model="logit"
+)
+for feature in (model.fit().plot_attention, lambda: __import__("pacate.neural")):
+    try:
+        feature()
+    except ImportError as error:
+        print(error)
+"""
+
+
+def run(code):
+    return subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+def test_imports_run_one_way():
+    root = Path(pacate.__file__).parent
+    for path in set(root.rglob("*.py")) - {root / "__init__.py"}:
+        layer = LAYERS.index(path.relative_to(root).parts[0].removesuffix(".py"))
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pacate"):
+                name = [*node.module.split("."), node.names[0].name][1]
+                assert LAYERS.index(name) <= layer, f"{path} imports {name}"
+
+
+def test_importing_loads_no_extra():
+    loaded = run("import sys, pacate; print(*sys.modules)").split()
+    assert not {"torch", "dask", "sklearn", "matplotlib"}.intersection(loaded)
+
+
+def test_without_extras_each_feature_names_its_own():
+    plot, network = run(WITHOUT_EXTRAS).splitlines()
+    assert "pacate[plot]" in plot
+    assert "pacate[torch]" in network
+
+
+def test_the_papers_designs():
+    simple, complex_ = make_simple(rng=0), make_complex(rng=0, noise=2)
+    close(simple.tau, 2 - (simple.x - 1) ** 2)
+    close((simple.y - 1 - simple.x - simple.w * simple.tau).std(), 0.1, 0.03)
+    z = complex_.filter(like="x").sum(axis=1) / np.sqrt(10)
+    close(complex_.tau, 1.3 + z * np.sin(2.3 * z))
+    close((complex_.y - complex_.w * complex_.tau).std(), 2, 0.03)
+    with pytest.raises(ValueError, match="nobs"):
+        make_simple(0)
