@@ -59,7 +59,9 @@ def test_parquet_read_on_every_pass_with_many_buckets(data, tmp_path, monkeypatc
     monkeypatch.setattr("pacate._core.dask_blocks._ROWS_PER_BUCKET", 500)
     data["store"] = "shop " + data.store.astype(str)
     dd.from_pandas(data, npartitions=5).to_parquet(tmp_path)
-    found, expected = (model(d, groups="store") for d in (dd.read_parquet(tmp_path), data))
+    found, expected = (
+        model(d, groups="store") for d in (dd.read_parquet(tmp_path), data)
+    )
     same_fit(found.fit_regularized(0.1), expected.fit_regularized(0.1), 1e-8)
     same_fit(found.fit(cov_type="HC1"), expected.fit(cov_type="HC1"), 1e-8)
 
@@ -68,7 +70,10 @@ def test_several_arms():
     data = three_arms()
     found, expected = (arms_model(d).fit() for d in (uneven(data), data))
     same_fit(found, expected, 1e-8)
-    assert found.recommend(uneven(data)).compute().tolist() == expected.recommend().tolist()
+    assert (
+        found.recommend(uneven(data)).compute().tolist()
+        == expected.recommend().tolist()
+    )
 
 
 def test_scoring_is_lazy(data):
@@ -81,7 +86,10 @@ def test_scoring_is_lazy(data):
 
 
 def test_a_cluster_that_loses_a_worker(data, client):
-    expected, built = model(data, groups="store").fit(), model(uneven(data), groups="store")
+    expected, built = (
+        model(data, groups="store").fit(),
+        model(uneven(data), groups="store"),
+    )
     same_fit(built.fit(), expected, 1e-8)
     holder, lost = max(client.has_what().items(), key=lambda item: len(item[1])), []
 

@@ -29,11 +29,15 @@ def test_the_scores_are_cross_fitted_by_cluster_with_weights(data):
         train = data[(fold != k) & (data.w == arm)]
         fit = smf.wls("y ~ x + z + region", train, weights=train.weight).fit()
         mean[arm, fold == k] = fit.predict(data[fold == k])
-    residual = data.w * (data.y - mean[1]) / 0.4 - (1 - data.w) * (data.y - mean[0]) / 0.6
+    residual = (
+        data.w * (data.y - mean[1]) / 0.4 - (1 - data.w) * (data.y - mean[0]) / 0.6
+    )
     close(built.transformed_outcome, mean[1] - mean[0] + residual, atol=1e-9)
 
 
-@pytest.mark.parametrize("keywords", [{}, {"propensity": None}, {"propensity_model": "logit"}])
+@pytest.mark.parametrize(
+    "keywords", [{}, {"propensity": None}, {"propensity_model": "logit"}]
+)
 def test_a_constant_in_the_outcome_changes_nothing(data, keywords):
     first, second = (
         model(d, outcome_model="linear", sigma="cv", **keywords).fit()
@@ -45,7 +49,9 @@ def test_a_constant_in_the_outcome_changes_nothing(data, keywords):
 def test_adjustment_cuts_the_error_tenfold():
     def error(**keywords):
         fits = [
-            model(make_simple(rng=i), "y ~ x + I(x**2)", propensity=0.5, **keywords).fit()
+            model(
+                make_simple(rng=i), "y ~ x + I(x**2)", propensity=0.5, **keywords
+            ).fit()
             for i in range(20)
         ]
         return np.sqrt(np.mean([(f.params - [1, 2, -1]) ** 2 for f in fits], axis=0))
@@ -59,7 +65,11 @@ def test_either_right_model_is_enough():
 
     def distance(outcome, propensity):
         res = model(
-            data, "y ~ x", controls="x + u", outcome_model=outcome, propensity_model=propensity
+            data,
+            "y ~ x",
+            controls="x + u",
+            outcome_model=outcome,
+            propensity_model=propensity,
         ).fit()
         return (abs(res.params - 1) / res.bse).max()
 
@@ -81,7 +91,9 @@ def test_agrees_with_doubleml():
 
 def test_the_logit_is_near_maximum_likelihood():
     data = observed()
-    rows = model(data, "y ~ x", controls="x + u", propensity_model="logit")._experiment.rows("")
+    rows = model(
+        data, "y ~ x", controls="x + u", propensity_model="logit"
+    )._experiment.rows("")
     fit = smf.logit("w ~ x + u", data[rows.fold != 0]).fit(disp=0)
     close(rows.propensity[1, rows.fold == 0], fit.predict(data[rows.fold == 0]), 2e-3)
 
@@ -101,7 +113,9 @@ def test_a_pipeline_is_cloned_and_gets_the_weights(data):
 
 
 def test_a_rare_level_among_the_controls(data):
-    expected = model(data, "y ~ x", controls="x + region", propensity_model="logit").fit()
+    expected = model(
+        data, "y ~ x", controls="x + region", propensity_model="logit"
+    ).fit()
     data.loc[0, "region"] = "island"
     found = model(data, "y ~ x", controls="x + region", propensity_model="logit").fit()
     assert (abs(found.params - expected.params) < 0.2 * expected.bse).all()
@@ -109,7 +123,9 @@ def test_a_rare_level_among_the_controls(data):
 
 def test_predictions_made_elsewhere(data):
     data = data.assign(m0=0.3 * data.x, m1=0.3 * data.x + data.tau)
-    residual = data.w * (data.y - data.m1) / 0.4 - (1 - data.w) * (data.y - data.m0) / 0.6
+    residual = (
+        data.w * (data.y - data.m1) / 0.4 - (1 - data.w) * (data.y - data.m0) / 0.6
+    )
     for given in (["m0", "m1"], data[["m0", "m1"]].to_numpy(), {1: "m1", 0: data.m0}):
         close(model(data, outcome_model=given).transformed_outcome, data.tau + residual)
     shifted = model(data.assign(y=data.y - data.m0)).fit()
@@ -122,7 +138,10 @@ def test_poor_overlap_warns_and_is_cured_only_on_request():
     with pytest.warns(PropensityWarning, match=r"\d+ of 4,000 rows"):
         chance = model(data, "y ~ x", **keywords)._experiment.rows("").propensity[1]
     beyond = np.count_nonzero(abs(chance - 0.5) > 0.45)
-    for how, verb, nobs in [("clip", "clipped", 4000), ("trim", "trimmed", 4000 - beyond)]:
+    for how, verb, nobs in [
+        ("clip", "clipped", 4000),
+        ("trim", "trimmed", 4000 - beyond),
+    ]:
         res = model(data, "y ~ x", **keywords, **{how: 0.05}).fit()
         assert res.nobs == nobs
         assert f"Rows {verb} at 0.05: {beyond}" in " ".join(str(res.summary()).split())
@@ -131,7 +150,11 @@ def test_poor_overlap_warns_and_is_cured_only_on_request():
 
 def test_weighting_restores_balance():
     data = observed()
-    balance = model(data, "y ~ x", controls="x + u", propensity_model="logit").overlap().balance
+    balance = (
+        model(data, "y ~ x", controls="x + u", propensity_model="logit")
+        .overlap()
+        .balance
+    )
     by_arm = data.groupby("w").u
     gap = by_arm.mean().diff()[1] / np.sqrt(by_arm.var(ddof=0).mean())
     close(balance.loc["u", "raw"], gap)

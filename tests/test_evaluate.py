@@ -28,8 +28,16 @@ def test_profit_is_a_weighted_mean_of_the_scores(data, holdout, clustered):
     found, treat = res.evaluate(holdout), res.recommend(holdout).astype(int)
     options = {"cov_type": "HC0"}
     if clustered:
-        options = {"cov_type": "cluster", "cov_kwds": {"groups": holdout.store}, "use_t": True}
-    for name, policy in {"rule vs none": treat, "all vs none": 1, "rule vs all": treat - 1}.items():
+        options = {
+            "cov_type": "cluster",
+            "cov_kwds": {"groups": holdout.store},
+            "use_t": True,
+        }
+    for name, policy in {
+        "rule vs none": treat,
+        "all vs none": 1,
+        "rule vs all": treat - 1,
+    }.items():
         frame = holdout.assign(gain=policy * (transformed(holdout) - holdout.price))
         fit = smf.wls("gain ~ 1", frame, weights=frame.weight).fit(**options)
         expected = [*fit.params, *fit.bse, *fit.pvalues, *fit.conf_int().iloc[0]]
@@ -40,7 +48,10 @@ def test_profit_is_a_weighted_mean_of_the_scores(data, holdout, clustered):
 def test_our_predictions_are_treated_like_any_others(data, holdout):
     keywords = {"outcome_model": "linear", "controls": "x + z"}
     res = model(data, **keywords).fit()
-    ours, theirs = res.evaluate(holdout), evaluate(res.predict(holdout), holdout, **keywords)
+    ours, theirs = (
+        res.evaluate(holdout),
+        evaluate(res.predict(holdout), holdout, **keywords),
+    )
     assert abs(ours.value - theirs.value) < 0.1 * ours.se
     assert ours.se < 0.7 * evaluate(res.predict(holdout), holdout).se
 
@@ -68,14 +79,18 @@ def test_curves_are_cumulative_scores(holdout):
 def test_tied_rows_are_treated_together(holdout):
     gains, west = transformed(holdout), holdout.region == "west"
     curve = evaluate(west * 1.0, holdout).qini_curve()
-    expected = np.interp(curve.index, [0, west.mean(), 1], [0, (gains * west).mean(), gains.mean()])
+    expected = np.interp(
+        curve.index, [0, west.mean(), 1], [0, (gains * west).mean(), gains.mean()]
+    )
     close(curve.value, expected)
     flat = evaluate(np.ones(2000), holdout)
     close([flat.rate().value, flat.rate("qini").value], 0)
     assert "same as treating all" in str(flat.summary())
 
 
-@pytest.mark.parametrize("keywords", [{}, {"outcome_model": "linear", "groups": "store"}])
+@pytest.mark.parametrize(
+    "keywords", [{}, {"outcome_model": "linear", "groups": "store"}]
+)
 def test_nothing_depends_on_row_order(holdout, keywords):
     holdout["rough"] = holdout.tau.round()
     a, b = (
@@ -91,7 +106,9 @@ def test_nothing_depends_on_row_order(holdout, keywords):
 def test_weights_act_as_repeated_rows(holdout):
     holdout["times"] = holdout.store % 3
     a = evaluate("tau", holdout, weights="times", propensity=None)
-    b = evaluate("tau", holdout.loc[holdout.index.repeat(holdout.times)], propensity=None)
+    b = evaluate(
+        "tau", holdout.loc[holdout.index.repeat(holdout.times)], propensity=None
+    )
     close(a.profit_curve().value, b.profit_curve().value)
     close(a.rate().value, b.rate().value)
 
@@ -106,7 +123,9 @@ def test_areas_follow_their_definitions(holdout):
     found = evaluate("tau", holdout)
     rates = [found.rate("autoc"), found.rate("qini")]
     close([rate.value for rate in rates], areas(holdout), 0.01)
-    draws = [areas(holdout.sample(frac=1, replace=True, random_state=i)) for i in range(400)]
+    draws = [
+        areas(holdout.sample(frac=1, replace=True, random_state=i)) for i in range(400)
+    ]
     close([rate.se for rate in rates], np.std(draws, axis=0), 4 / np.sqrt(2 * 400))
 
 
@@ -115,7 +134,10 @@ def test_quantiles_and_calibration(holdout):
     frame = holdout.assign(score=transformed(holdout), guess=2 * holdout.tau)
     means = frame.groupby((frame.guess.rank() - 1) // 500)[["guess", "score"]].mean()
     close(found.quantile_effects(4)[["predicted", "value"]], means)
-    line, test = smf.ols("score ~ guess", frame).fit(cov_type="HC0"), found.test_calibration()
+    line, test = (
+        smf.ols("score ~ guess", frame).fit(cov_type="HC0"),
+        found.test_calibration(),
+    )
     close([test.slope.value, test.slope.se], [line.params["guess"], line.bse["guess"]])
     close(test.bias.value, (frame.score - frame.guess).mean())
     assert test.pvalue < 1e-6
@@ -137,7 +159,7 @@ def test_cross_validation_does_not_reward_overfitting():
         treat[fold == k] = fit.recommend(data[fold == k])
     gain, found = transformed(data) - 1, res.evaluate()
     close(found.value, (treat * gain).mean())
-    assert found.conf_int()[0] < 0 < found.value + found.se * 2
+    assert found.conf_int()[0] < 0 < found.conf_int()[1]
     assert found.value < (res.recommend() * gain).mean() - found.se
 
 
@@ -161,7 +183,10 @@ def test_a_model_from_arrays(res, data, holdout):
     x = res.model.exog
     fit = pacate.ProfitAlignedCATE(data.y, x, treatment=data.w, **keywords).fit()
     new = model(holdout).exog
-    close(fit.evaluate(new, outcome=holdout.y, treatment=holdout.w).table, res.evaluate(holdout).table)
+    close(
+        fit.evaluate(new, outcome=holdout.y, treatment=holdout.w).table,
+        res.evaluate(holdout).table,
+    )
     with pytest.raises(DataError, match="Pass outcome="):
         fit.evaluate(new)
 
@@ -177,7 +202,9 @@ def test_refusals(res, holdout):
 
 def test_effects_from_scores(holdout):
     logits = (holdout.tau - holdout.price) / 2
-    close(pacate.cate_from_scores(logits, sigma=2, cost=holdout.price[::-1]), holdout.tau)
+    close(
+        pacate.cate_from_scores(logits, sigma=2, cost=holdout.price[::-1]), holdout.tau
+    )
     chances = special.expit(logits.to_numpy())
     found = pacate.cate_from_scores(chances, sigma=2, cost=0, kind="probability")
     close(found, 2 * logits)

@@ -32,7 +32,9 @@ def test_uniform_is_least_squares(data, kind, weighted, use_t):
     close(ours.conf_int(0.1), theirs.conf_int(0.1))
     close(ours.t_test("x = z + 1").pvalue, theirs.t_test("x = z + 1").pvalue, 1e-6)
     joint = "x = 1, region[T.west] = z"
-    close(ours.wald_test(joint).pvalue, theirs.wald_test(joint, scalar=True).pvalue, 1e-6)
+    close(
+        ours.wald_test(joint).pvalue, theirs.wald_test(joint, scalar=True).pvalue, 1e-6
+    )
     close(ours.f_test(joint).fvalue, theirs.f_test(joint).fvalue)
     close(ours.wald_test_terms().table, theirs.wald_test_terms(scalar=True).table, 1e-6)
     # Unlike their get_prediction, their t_test uses the clusters' degrees of freedom.
@@ -89,7 +91,9 @@ def test_cluster_labels_follow_dropped_rows(data):
     expected = model(data.dropna(), groups="store").fit()
     assert expected.cov_type == "cluster"
     for groups in ("store", data.store, data.store.to_numpy(), data.dropna().store):
-        same_fit(model(data).fit(cov_type="cluster", cov_kwds={"groups": groups}), expected)
+        same_fit(
+            model(data).fit(cov_type="cluster", cov_kwds={"groups": groups}), expected
+        )
 
 
 @pytest.mark.parametrize("keywords", [{}, {"groups": "store"}, {"propensity": None}])
@@ -165,7 +169,10 @@ def test_heterogeneity_in_a_covariate_takes_all_its_terms(data):
 def test_pairwise_contrasts(res):
     table = res.t_test_pairwise("region").result_frame
     expected = res.t_test("region[T.west] - region[T.north]")
-    close(table.loc["west-north", ["coef", "std err"]].astype(float), [*expected.effect, *expected.sd])
+    close(
+        table.loc["west-north", ["coef", "std err"]].astype(float),
+        [*expected.effect, *expected.sd],
+    )
 
 
 def test_a_band_for_independent_cells_is_sidaks(data):

@@ -39,7 +39,11 @@ def test_storage_does_not_matter(data, kind):
     expected, found = model(data, formula).fit(), model(stored, formula).fit()
     same_fit(found, expected)
     assert found.params.index.equals(expected.params.index)
-    close(np.sort(found.predict(stored).dropna()), np.sort(expected.fittedvalues), atol=1e-8)
+    close(
+        np.sort(found.predict(stored).dropna()),
+        np.sort(expected.fittedvalues),
+        atol=1e-8,
+    )
 
 
 @pytest.mark.parametrize("by_name", [True, False])
@@ -73,7 +77,12 @@ def test_subset(data):
 
 
 def test_arrays_and_frames(data, res):
-    keywords = {"treatment": data.w.to_numpy(), "propensity": 0.4, "cost": 1, "sigma": 1}
+    keywords = {
+        "treatment": data.w.to_numpy(),
+        "propensity": 0.4,
+        "cost": 1,
+        "sigma": 1,
+    }
     x = res.model.exog
     plain = ProfitAlignedCATE(data.y.to_numpy(), x, **keywords).fit()
     same_fit(plain, res)
@@ -116,7 +125,11 @@ def as_text(pattern):
     [
         ({"w": lambda d: d.w + 1}, {}, "1, 2.*control="),
         ({"w": lambda d: d.region}, {}, "'east', 'north', 'west'.*MultiArmCATE"),
-        ({"w": lambda d: d.w.map({0: "no", 1: "No "})}, {"control": "no"}, "case or spaces"),
+        (
+            {"w": lambda d: d.w.map({0: "no", 1: "No "})},
+            {"control": "no"},
+            "case or spaces",
+        ),
         ({"w": 1}, {}, "one arm is empty"),
         ({}, {"control": "none"}, "control='none' is not a value"),
         ({}, {"treatment": "W"}, "There is 'w'"),

@@ -26,7 +26,8 @@ def scores(data):
 
 
 @pytest.mark.parametrize(
-    "keywords", [{"sigma": 0.8}, {"sigma": "cv", "outcome_model": "linear", "groups": "store"}]
+    "keywords",
+    [{"sigma": 0.8}, {"sigma": "cv", "outcome_model": "linear", "groups": "store"}],
 )
 def test_one_treated_arm_is_the_binary_model(data, keywords):
     binary = model(data, propensity=None, **keywords).fit()
@@ -41,7 +42,9 @@ def test_the_objective_and_its_derivatives(arms):
     built = arms_model(arms, propensity=CHANCES, weights="weight", sigma=0.7)
     gain = built.exog @ PARAMS.reshape(2, 3).T - [0.8, 1]
     p = special.softmax(np.c_[np.zeros(len(arms)), gain] / 0.7, axis=1)
-    q = (p[:, 1:] * (scores(arms) - [0.8, 1])).sum(axis=1) + 0.7 * special.entr(p).sum(axis=1)
+    q = (p[:, 1:] * (scores(arms) - [0.8, 1])).sum(axis=1) + 0.7 * special.entr(p).sum(
+        axis=1
+    )
     close(built.loglikeobs(PARAMS), arms.weight * q)
     close(built.score_obs(PARAMS), derivative(built.loglikeobs, PARAMS), 1e-5, 1e-8)
     close(built.hessian(PARAMS), derivative(built.score, PARAMS), 1e-6, 1e-6)
@@ -79,7 +82,9 @@ def test_tests_within_and_between_arms(arms):
     res = arms_model(arms).fit()
     within = res.wald_test("mail:x = 0, mail:z = 0").statistic
     close(res.test_heterogeneity(arm="mail").statistic, within)
-    between = res.wald_test("mail:Intercept = call:Intercept, mail:x = call:x, mail:z = call:z")
+    between = res.wald_test(
+        "mail:Intercept = call:Intercept, mail:x = call:x, mail:z = call:z"
+    )
     close(res.test_equal_arms().statistic, between.statistic)
     assert res.test_heterogeneity().df_denom == 4
     assert all(arm in str(res.summary()) for arm in ("mail", "call", "none"))
@@ -94,11 +99,16 @@ def test_decisions_and_their_value(arms):
     assert (res.recommend(new) == best).all()
     assert 99 < res.recommend(new, budget=100).map(cost).sum() <= 100 + 1e-9
     gains, table = scores(new) - cost, res.evaluate(new).table
-    close(table.value["rule vs none"], sum((best == k) * gains[k] for k in gains).mean())
+    close(
+        table.value["rule vs none"], sum((best == k) * gains[k] for k in gains).mean()
+    )
     close(table.value[["all call vs none", "all mail vs none"]], gains.mean())
     keywords = {"treatment": "w", "control": "none", "propensity": CHANCES}
     swapped = res.predict(new)[["mail", "call"]]
-    close(pacate.evaluate(swapped, new, outcome="y", cost=dict(cost), **keywords).table, table)
+    close(
+        pacate.evaluate(swapped, new, outcome="y", cost=dict(cost), **keywords).table,
+        table,
+    )
 
 
 def test_earns_more_than_least_squares_when_misspecified():
@@ -108,7 +118,11 @@ def test_earns_more_than_least_squares_when_misspecified():
     data = pd.DataFrame({"x": x, "w": w, "y": tau[w, np.arange(20_000)]})
 
     def profit(sigma):
-        arm = arms_model(data, "y ~ x", control=0, cost=1.0, sigma=sigma).fit().recommend()
+        arm = (
+            arms_model(data, "y ~ x", control=0, cost=1.0, sigma=sigma)
+            .fit()
+            .recommend()
+        )
         return (tau[arm, np.arange(20_000)] - (arm > 0)).mean()
 
     assert profit("cv") > profit(np.inf) + 0.02

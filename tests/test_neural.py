@@ -23,13 +23,16 @@ def quickly(built):
 
 
 @pytest.mark.parametrize("distribution", ["logistic", "normal", "uniform"])
-@pytest.mark.parametrize(("dtype", "rtol"), [(torch.float64, 1e-10), (torch.float32, 1e-3)])
+@pytest.mark.parametrize(
+    ("dtype", "rtol"), [(torch.float64, 1e-10), (torch.float32, 1e-3)]
+)
 def test_the_loss_agrees_with_the_linear_models(distribution, dtype, rtol):
     data = trial(200)
     data["x"] *= np.geomspace(0.1, 1e4, 200)  # far into both tails
     built = model(data, "y ~ 0 + x", distribution=distribution, sigma=0.7, cost="price")
     effect, target, cost = (
-        torch.tensor(v.to_numpy(), dtype=dtype) for v in (data.x, transformed(data), data.price)
+        torch.tensor(v.to_numpy(), dtype=dtype)
+        for v in (data.x, transformed(data), data.price)
     )
     loss = neural.ProfitAlignedLoss(0.7, distribution=distribution, reduction="none")
     found = loss(effect.requires_grad_()[:, None], target, cost)
@@ -52,7 +55,9 @@ def test_an_entropy_regularised_policy_reveals_the_effects():
     x = torch.tensor(np.vander(data.x, 4))
     reward = torch.tensor(((data.y - 1.5 - data.x) * (4 * data.w - 2) - 1).to_numpy())
     weights = torch.zeros(4, dtype=x.dtype, requires_grad=True)
-    optimiser = torch.optim.LBFGS([weights], max_iter=200, line_search_fn="strong_wolfe")
+    optimiser = torch.optim.LBFGS(
+        [weights], max_iter=200, line_search_fn="strong_wolfe"
+    )
 
     def regret():
         optimiser.zero_grad()
@@ -67,7 +72,10 @@ def test_an_entropy_regularised_policy_reveals_the_effects():
 
 
 def test_the_default_network_learns_the_complex_design():
-    test, formula = make_complex(50_000, rng=1), " + ".join(f"x{j}" for j in range(1, 11))
+    test, formula = (
+        make_complex(50_000, rng=1),
+        " + ".join(f"x{j}" for j in range(1, 11)),
+    )
     res = network(make_complex(rng=0), f"y ~ {formula}", sigma="cv").fit()
     gain = test.tau - 1
     assert (gain.clip(lower=0) - gain * res.recommend(test)).mean() < 0.004
@@ -92,14 +100,21 @@ def test_the_seed_decides_and_global_state_is_left_alone(data):
 def test_units_do_not_matter(data):
     first = quickly(network(data)).predict()
     scaled = data.assign(y=data.y * 2**20, x=data.x / 2**20)
-    close(quickly(network(scaled, cost=2**20, sigma=2**20)).predict() / 2**20, first, 1e-4, 1e-4)
+    close(
+        quickly(network(scaled, cost=2**20, sigma=2**20)).predict() / 2**20,
+        first,
+        1e-4,
+        1e-4,
+    )
 
 
 def test_shares_the_vocabulary_and_the_checks(data, tmp_path):
     res = quickly(network(data, cost="price", groups="store", weights="weight"))
     new = trial(500, seed=1)
     gains = res.recommend(new) * (transformed(new) - new.price)
-    close(res.evaluate(new, propensity=0.4).value, np.average(gains, weights=new.weight))
+    close(
+        res.evaluate(new, propensity=0.4).value, np.average(gains, weights=new.weight)
+    )
     assert res.evaluate(cv=2).value > 0
     assert res.predict(new.assign(x=np.nan)).isna().all()
     res.save(tmp_path / "network.json")
@@ -116,7 +131,11 @@ def test_a_network_of_ones_own(data, tmp_path):
     linear = model(data, "y ~ x + region").fit()
     assert (res.predict() - linear.predict()).abs().mean() < 0.2
     res.export(path)
-    close(pacate.load(path, network=torch.nn.Linear(3, 1)).predict(data), res.predict(), 1e-12)
+    close(
+        pacate.load(path, network=torch.nn.Linear(3, 1)).predict(data),
+        res.predict(),
+        1e-12,
+    )
     with pytest.raises(FormatError, match="network="):
         pacate.load(path)
     with pytest.raises(ValueError, match="must accept 3 inputs"):
@@ -128,7 +147,9 @@ def test_too_few_epochs_warn(data):
         network(data).fit(epochs=1)
 
 
-@pytest.mark.parametrize("keywords", [{"device": "abacus"}, {"dropout": 1}, {"hidden": [0]}])
+@pytest.mark.parametrize(
+    "keywords", [{"device": "abacus"}, {"dropout": 1}, {"hidden": [0]}]
+)
 def test_bad_options_are_named(data, keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         network(data, **keywords)

@@ -61,13 +61,16 @@ def test_derivatives(data, distribution):
 
 
 @pytest.mark.parametrize(
-    ("name", "density", "z"), [("logistic", stats.logistic, 500), ("normal", stats.norm, 30)]
+    ("name", "density", "z"),
+    [("logistic", stats.logistic, 500), ("normal", stats.norm, 30)],
 )
 def test_tails_keep_their_relative_accuracy(name, density, z):
     data = trial(20)
     built, target = model(data, "y ~ 1", distribution=name), transformed(data)
     for effect in (1 - z, 1 + z):
-        close(built.score_obs([effect])[:, 0], density.pdf(z) * (target - effect), atol=0)
+        close(
+            built.score_obs([effect])[:, 0], density.pdf(z) * (target - effect), atol=0
+        )
     beyond = integrate.quad(
         lambda u: u * np.exp(density.logpdf(u) - density.logpdf(z)), z, z + 60
     )[0]
@@ -80,7 +83,9 @@ def test_tails_keep_their_relative_accuracy(name, density, z):
 @pytest.mark.parametrize("parent", [Logistic, Normal])
 def test_a_subclass_fits_like_its_parent(data, parent):
     own = type("Own", (parent,), {})()
-    same_fit(model(data, distribution=own).fit(), model(data, distribution=parent()).fit())
+    same_fit(
+        model(data, distribution=own).fit(), model(data, distribution=parent()).fit()
+    )
 
 
 def test_a_distribution_whose_methods_disagree_is_refused(data):

@@ -19,7 +19,11 @@ LAYERS = [
 ]
 WITHOUT_EXTRAS = """
 import sys
-sys.modules.update(dict.fromkeys(["torch", "dask", "sklearn", "matplotlib"]))
+class Absent:
+    def find_spec(name, path, target=None):
+        if name in ("torch", "dask", "sklearn", "matplotlib"):
+            raise ModuleNotFoundError(name)
+sys.meta_path.insert(0, Absent)
 import pacate
 data = pacate.datasets.make_simple(rng=0)
 model = pacate.ProfitAlignedCATE.from_formula(

@@ -29,7 +29,9 @@ def _close_figures():
 
 @pytest.fixture(scope="module", params=["one arm", "two arms"])
 def fitted(request):
-    build, data = (model, trial()) if request.param == "one arm" else (arms_model, three_arms())
+    build, data = (
+        (model, trial()) if request.param == "one arm" else (arms_model, three_arms())
+    )
     data["region"] = data.region.replace("west", r"$\x_{$")
     return build(data, "y ~ x + region").select_sigma([np.inf, 2]).fit()
 

@@ -15,7 +15,9 @@ TERMS = "recency + np.log(history) + mens + womens + newbie"
 
 def mailing(data, outcome, **keywords):
     design = {"treatment": "segment", "control": "No E-Mail", "propensity": 0.5}
-    return ProfitAlignedCATE.from_formula(f"{outcome} ~ {TERMS}", data, **design, **keywords)
+    return ProfitAlignedCATE.from_formula(
+        f"{outcome} ~ {TERMS}", data, **design, **keywords
+    )
 
 
 @pytest.mark.parametrize("distribution", ["uniform", "logistic", "normal"])

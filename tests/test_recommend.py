@@ -24,14 +24,18 @@ def test_treats_where_the_effect_covers_the_cost(data, res):
 
 def test_a_share_takes_the_most_profitable(data, res):
     chosen = res.recommend(data, cost="price", share=0.1)
-    assert set(data.index[chosen]) == set((res.predict() - data.price).nlargest(300).index)
+    assert set(data.index[chosen]) == set(
+        (res.predict() - data.price).nlargest(300).index
+    )
     assert res.recommend(data, share=1).equals(res.recommend(data))
 
 
 def test_ties_go_to_the_earlier_row(data):
     res = model(data, "y ~ region").fit()
     west = data[data.region == "west"]
-    assert res.recommend(west, budget=3.5).tolist() == [True] * 3 + [False] * (len(west) - 3)
+    assert res.recommend(west, budget=3.5).tolist() == [True] * 3 + [False] * (
+        len(west) - 3
+    )
     assert res.recommend(west, cost=0.1, budget=0.3).sum() == 3
 
 
@@ -84,7 +88,9 @@ def test_a_cost_given_as_an_array_is_asked_for_again(data):
     assert res.recommend(data, cost="price").equals(res.recommend())
 
 
-@pytest.mark.parametrize("keywords", [{"budget": -1}, {"share": 1.5}, {"budget": np.nan}])
+@pytest.mark.parametrize(
+    "keywords", [{"budget": -1}, {"share": 1.5}, {"budget": np.nan}]
+)
 def test_bad_limits(res, keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         res.recommend(**keywords)

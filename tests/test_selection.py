@@ -96,7 +96,9 @@ def test_the_seed_fixes_the_folds(data):
 
 def test_too_few_clusters_for_the_folds():
     with pytest.raises(DataError, match="too few rows or clusters"):
-        model(trial().assign(store=lambda d: d.store % 3), groups="store").select_sigma()
+        model(
+            trial().assign(store=lambda d: d.store % 3), groups="store"
+        ).select_sigma()
 
 
 @pytest.mark.parametrize(
@@ -109,7 +111,8 @@ def test_bad_arguments_are_named(data, keywords):
 
 
 @pytest.mark.parametrize(
-    ("terminal", "show", "hidden"), [(1, True, False), (1, False, True), (0, True, True)]
+    ("terminal", "show", "hidden"),
+    [(1, True, False), (1, False, True), (0, True, True)],
 )
 def test_progress_shows_only_on_a_terminal(monkeypatch, terminal, show, hidden):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()

@@ -46,7 +46,11 @@ def test_units_change_no_decision_or_statistic(outcome, covariate, sigma):
     second = model(scaled, cost=a, sigma=sigma if sigma == "cv" else a * sigma).fit()
     close(second.sigma, a * first.sigma, atol=0)
     close(second.tvalues, first.tvalues, 1e-6)
-    close(second.test_heterogeneity().statistic, first.test_heterogeneity().statistic, 1e-6)
+    close(
+        second.test_heterogeneity().statistic,
+        first.test_heterogeneity().statistic,
+        1e-6,
+    )
     assert second.recommend().equals(first.recommend())
 
 
@@ -60,7 +64,12 @@ def test_an_ill_conditioned_design_agrees_with_qr(data, sigma):
     coef = q.T @ transformed(data) if np.isinf(sigma) else white.params
     inverse = np.linalg.inv(r)
     close(raw.params, inverse @ coef, 1e-6, 0)
-    close(raw.bse, np.sqrt(np.diag(inverse @ white.cov_params_default @ inverse.T)), 1e-6, 0)
+    close(
+        raw.bse,
+        np.sqrt(np.diag(inverse @ white.cov_params_default @ inverse.T)),
+        1e-6,
+        0,
+    )
 
 
 @pytest.mark.parametrize("sigma", [0.5, "cv"])
@@ -81,7 +90,9 @@ def test_a_runaway_has_no_inference(data):
     assert caught[0].filename == __file__
     assert not res.converged
     assert not res.mle_retvals["converged"]
-    assert pd.concat([res.bse, res.pvalues, res.conf_int()], axis=1).isna().all(axis=None)
+    assert (
+        pd.concat([res.bse, res.pvalues, res.conf_int()], axis=1).isna().all(axis=None)
+    )
     assert "DIVERGED" in res.summary().as_text()
     with pytest.raises(NotApplicableError, match="DIVERGED"):
         res.test_heterogeneity()
@@ -145,7 +156,9 @@ def test_ridge_divides_the_objective_by_the_peak(data):
     same_fit(built.fit_regularized(0), built.fit())
 
 
-@pytest.mark.parametrize(("make", "least"), [(make_simple, 0.440), (make_complex, 0.315)])
+@pytest.mark.parametrize(
+    ("make", "least"), [(make_simple, 0.440), (make_complex, 0.315)]
+)
 def test_default_profit_on_the_papers_designs(make, least):
     test, profits, errors = make(400_000, rng=1000), [], []
     formula = "y ~ " + " + ".join(test.filter(like="x"))

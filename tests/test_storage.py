@@ -17,7 +17,10 @@ from pacate._policy.storage import VERSION
 from pacate.exceptions import FormatError, InSampleWarning, NotApplicableError
 
 STORED = Path(__file__).with_name("stored")
-RICH = "y ~ center(x) * region + bs(z, df=4) + standardize(week) + cr(price, df=3, constraints='center')"
+RICH = (
+    "y ~ center(x) * region + bs(z, df=4) + standardize(week) "
+    "+ cr(price, df=3, constraints='center')"
+)
 
 
 @pytest.fixture
@@ -124,8 +127,14 @@ def test_code_outside_the_fixed_list_is_refused(path, code, monkeypatch):
 @pytest.mark.parametrize("remove_data", [False, True])
 def test_save_and_load(tmp_path, remove_data):
     data, new = trial(20_000), trial(500, seed=1)
-    res = model(data, "y ~ np.log(z) + cr(x, df=3) - 1", sigma="cv", groups="store").fit()
-    text, effects, profit = str(res.summary()), res.predict(new), res.evaluate(new).value
+    res = model(
+        data, "y ~ np.log(z) + cr(x, df=3) - 1", sigma="cv", groups="store"
+    ).fit()
+    text, effects, profit = (
+        str(res.summary()),
+        res.predict(new),
+        res.evaluate(new).value,
+    )
     res.save(tmp_path / "res.pickle", remove_data=remove_data)
     back = type(res).load(tmp_path / "res.pickle")
     assert str(back.summary()) == text

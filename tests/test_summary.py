@@ -31,8 +31,12 @@ def test_the_summary_states_the_design_and_the_fit(data):
 
 def test_long_names_and_odd_units_fit_80_columns(data):
     name = "a_very_long_name_" * 6
-    data = data.assign(**{name: data.y * 1e9}, region=data.region + name, x=data.x * 1e-7)
-    res = model(data, f"{name} ~ x + region", cost=1e9, sigma="cv", groups="store").fit()
+    data = data.assign(
+        **{name: data.y * 1e9}, region=data.region + name, x=data.x * 1e-7
+    )
+    res = model(
+        data, f"{name} ~ x + region", cost=1e9, sigma="cv", groups="store"
+    ).fit()
     for report in (res, res.selection, res.overlap(), res.evaluate()):
         assert max(map(len, report.summary().as_text().splitlines())) <= 80
 

@@ -1,0 +1,68 @@
+"""Fit Parquet files larger than memory, on two workers capped at 2 GB each.
+
+    python examples/benchmark/out_of_core.py [--rows 50000000]
+
+Needs the extra dask, and 160 bytes of temporary disk space a row.
+"""
+
+import argparse
+import tempfile
+import time
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+from distributed import Client, LocalCluster
+
+from pacate import ProfitAlignedCATE
+
+PARTITION = 500_000
+TRUTH = pd.Series(np.linspace(-0.3, 0.3, 19)).add_prefix("x")
+
+
+def partition(seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame(rng.standard_normal((PARTITION, len(TRUTH)))).add_prefix("x")
+    w = rng.integers(0, 2, PARTITION, dtype=np.int8)
+    return data.assign(y=w * (1 + data @ TRUTH) + rng.standard_normal(PARTITION), w=w)
+
+
+def peak_gigabytes():
+    import resource  # not on Windows; Linux counts in kilobytes
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=int, default=50_000_000)
+    parts = max(parser.parse_args().rows // PARTITION, 1)
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        LocalCluster(n_workers=2, memory_limit="2GB", **options) as cluster,
+        Client(cluster) as client,
+    ):
+        workers = set(client.nthreads())
+        dd.from_map(partition, range(parts)).to_parquet(folder, write_index=False)
+        start = time.perf_counter()
+        res = ProfitAlignedCATE.from_formula(
+            "y ~ " + " + ".join(TRUTH.index),
+            dd.read_parquet(folder),
+            treatment="w",
+            propensity=0.5,
+            cost=1.0,
+            sigma=0.5,
+        ).fit()
+        errors = (res.params - TRUTH) / res.bse
+        print(
+            f"{res.nobs:,} rows x {len(res.params)} in "
+            f"{time.perf_counter() - start:.0f} s"
+        )
+        print(f"Largest error of a slope: {errors.abs().max():.2f} standard errors")
+        print(
+            f"Peak memory of a worker: {max(client.run(peak_gigabytes).values()):.2f} "
+            "GB"
+        )
+        print(f"Peak memory of the client: {peak_gigabytes():.2f} GB")
+        print(f"Workers lost: {len(workers - set(client.nthreads()))}")

@@ -1,0 +1,165 @@
+"""Time pacate beside its peers, from building the model to reading its errors.
+
+    python examples/benchmark/speed.py [--rows 1000000]
+
+Needs the extra peers, and an otherwise idle machine with 8 GB of memory. Rivals
+take turns, and each figure is the median of the turns.
+"""
+
+import argparse
+import time
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+from pacate import ProfitAlignedCATE
+
+DESIGN = {"propensity": 0.5, "cost": 1.0}
+
+
+class Trial:
+    """Normal covariates after a constant. The effect is curved in one index of them."""
+
+    def __init__(self, rows, columns=20):
+        rng = np.random.default_rng(0)
+        self.x, self.w = rng.standard_normal((rows, columns)), rng.integers(0, 2, rows)
+        self.x[:, 0] = 0
+        index = self.x.sum(axis=1) / np.sqrt(columns - 1)
+        self.x[:, 0] = 1
+        self.y = self.w * (1 + index - 0.25 * index**2) + rng.standard_normal(rows)
+        self.score = self.y * (4 * self.w - 2)
+
+    def ours(self, sigma=0.5, **keywords):
+        model = ProfitAlignedCATE(
+            self.y, self.x, treatment=self.w, sigma=sigma, **DESIGN, **keywords
+        )
+        res = model.fit(progress=False)
+        assert res.bse.notna().all()
+        return res
+
+    def ols(self, **keywords):
+        return sm.OLS(self.score, self.x).fit(**keywords or {"cov_type": "HC0"}).bse
+
+    def dr_learner(self):
+        from econml.dr import LinearDRLearner
+        from sklearn.linear_model import LinearRegression, LogisticRegression
+
+        learner = LinearDRLearner(
+            model_regression=LinearRegression(), model_propensity=LogisticRegression()
+        )
+        return learner.fit(self.y, self.w, X=self.x[:, 1:]).coef__inference(1).stderr
+
+    def glum_logit(self):
+        from glum import GeneralizedLinearRegressor
+
+        logit = GeneralizedLinearRegressor(family="binomial", alpha=0, robust=True)
+        logit.fit(self.x[:, 1:], 1.0 * (self.y > 1), store_covariance_matrix=True)
+        return logit.std_errors()
+
+
+def seconds(*rivals, turns=5):
+    """Return each one's median time, after a turn to warm up."""
+    times = np.empty((turns + 1, len(rivals)))
+    for turn, i in np.ndindex(times.shape):
+        start = time.perf_counter()
+        rivals[i]()
+        times[turn, i] = time.perf_counter() - start
+    return np.median(times[1:], axis=0)
+
+
+def peak_megabytes(work):
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def report(case, ours, theirs, peer, unit="s"):
+    print(
+        f"{case:<30}{ours:9.3g} {unit:<3}{theirs:9.3g} {unit:<3}{ours / theirs:7.2f} x "
+        f"{peer}",
+        flush=True,
+    )
+
+
+def formulas(trial):
+    rng, rows = np.random.default_rng(1), len(trial.y)
+    data = pd.DataFrame(trial.x[:, 1:14]).add_prefix("x")
+    for name in ("region", "channel"):
+        data[name] = rng.choice([f"{name} {i}" for i in range(4)], rows)
+    terms = " + ".join(data)
+    data = data.assign(y=trial.y, w=trial.w, score=trial.score)
+
+    def ours():
+        return (
+            ProfitAlignedCATE.from_formula(
+                f"y ~ {terms}", data, treatment="w", sigma=0.5, **DESIGN
+            )
+            .fit()
+            .bse
+        )
+
+    def theirs():
+        return smf.ols(f"score ~ {terms}", data).fit(cov_type="HC0").bse
+
+    report("formula, two text columns", *seconds(ours, theirs, turns=3), "smf.ols")
+
+
+def main(rows):
+    trial, small = Trial(rows), Trial(10_000, 11)
+    fixed, ols, glum = seconds(trial.ours, trial.ols, trial.glum_logit)
+    report("arrays, fixed sigma", fixed, ols, "sm.OLS")
+    report("arrays, fixed sigma", fixed, glum, "glum's logit")
+    formulas(trial)
+    chosen, again, learner = seconds(
+        lambda: trial.ours("cv"), trial.ols, trial.dr_learner, turns=3
+    )
+    report('sigma="cv"', chosen, again, "sm.OLS")
+    report('sigma="cv"', chosen, learner, "LinearDRLearner")
+    report("10,000 x 11", *seconds(small.ours, small.ols, turns=101), "sm.OLS")
+
+    memory, matrix = peak_megabytes(trial.ours), trial.x.nbytes / 1e6
+    report("peak memory, fixed sigma", memory, matrix, "the design", "MB")
+    report(
+        'peak memory, "cv"',
+        peak_megabytes(lambda: trial.ours("cv")),
+        matrix,
+        "the design",
+        "MB",
+    )
+
+    groups = np.random.default_rng(2).integers(0, rows // 10, rows)
+    clustered = seconds(
+        lambda: trial.ours(groups=groups),
+        lambda: trial.ols(cov_type="cluster", cov_kwds={"groups": groups}),
+        turns=3,
+    )
+    report(f"{rows // 10:,} clusters", *clustered, "sm.OLS")
+    res, new = trial.ours(), {"outcome": trial.y[::-1], "treatment": trial.w[::-1]}
+    scoring = seconds(
+        lambda: res.predict(trial.x),
+        lambda: res.evaluate(trial.x, **new).value,
+        lambda: res.evaluate(trial.x, **new).summary(),
+        turns=3,
+    )
+    for case, found in zip(
+        ["predict", "evaluate", "evaluate, summary"], scoring, strict=True
+    ):
+        report(case, found, fixed, "the fit")
+
+    wide = Trial(rows // 5, 200)
+    report(f"{rows // 5:,} x 200", *seconds(wide.ours, wide.ols, turns=3), "sm.OLS")
+    del wide
+    large = Trial(10 * rows)
+    report(f"{10 * rows:,} rows", *seconds(large.ours, trial.ours, turns=3), "a tenth")
+    report(f"{10 * rows:,} rows", peak_megabytes(large.ours), memory, "a tenth", "MB")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    main(parser.parse_args().rows)
