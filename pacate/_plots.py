@@ -35,10 +35,10 @@ def _axes(ax: Any, height: float = 4.2) -> Any:
     return ax
 
 
-def _finish(ax: Any, title: str, x: str, y: str) -> Any:
+def _finish(ax: Any, title: str, x: str, y: str, key: str = "best") -> Any:
     ax.set(title=_text(title), xlabel=_text(x), ylabel=_text(y))
     if ax.get_legend_handles_labels()[0]:
-        ax.legend(fontsize="small", framealpha=0.85, edgecolor="none")
+        ax.legend(loc=key, fontsize="small", framealpha=0.85, edgecolor="none")
     return ax.figure
 
 
@@ -169,14 +169,14 @@ def sigma_path(table: pd.DataFrame, frontier: bool, ax: Any) -> Any:
         chosen["x"], chosen["profit"], "o", ms=13, mfc="none", mec="black", label=label
     )
     if frontier:
+        title = "Profit against accuracy as sigma falls"
         x = "Held-out mean squared error against the scores"
-        return _finish(
-            ax, "Profit against accuracy as sigma falls", x, "Held-out profit per row"
-        )
-    ax.set_xticks(range(len(sigmas)), [f"{s:.2g}" for s in sigmas], rotation=45)
-    return _finish(
-        ax, "Choice of sigma", "Sigma (inf is least squares)", "Held-out profit per row"
-    )
+    else:
+        title, x = "Choice of sigma", "Sigma (inf is least squares)"
+        ax.set_xticks(range(len(sigmas)), [f"{s:.2g}" for s in sigmas], rotation=45)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - 0.2 * (high - low), high)  # room for the legend
+    return _finish(ax, title, x, "Held-out profit per row", "lower right")
 
 
 def curve(

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from pacate import ProfitAlignedCATE
-from pacate.datasets import make_complex, make_simple
+from pacate.datasets import make_simple
 from pacate.distributions import Normal
 
 BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"
@@ -49,12 +49,10 @@ def surrogate():
 
 def designs():
     figure, axes = panels(2, 4.2)
-    data = make_complex(rng=0)
-    z = data.filter(like="x").sum(axis=1) / np.sqrt(10)
-    order = np.argsort(z)
+    z = np.linspace(-1, 4.5, 551)
     curves = [
         (GRID.x, TRUTH, "Simple", "x"),
-        (z[order], data.tau[order], "Complex", "z"),
+        (z, z * np.sin(2.3 * z) + 1.3, "Complex", "z"),
     ]
     for ax, (x, tau, title, name) in zip(axes, curves, strict=True):
         ax.plot(x, tau, color="black", label="True effect")
@@ -110,6 +108,7 @@ def frontier():
     ax.plot(
         *point(fit("y ~ x + I(x**2)", data, 1.0)), "D", color=GREEN, label="Quadratic"
     )
+    ax.margins(0.1)
     ax.set(xlabel="Mean squared error of the effects", ylabel="Profit per row")
     ax.legend(loc="lower right")
     return figure

@@ -1,0 +1,96 @@
+"""Hold rows out, train down the path of sigmas, and choose a stage."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pacate._core.blocks import ArrayBlocks, Block
+from pacate._core.means import estimate_means
+from pacate._core.selection import choose, score_effects
+from pacate._experiment.experiment import Facts
+from pacate._experiment.scores import with_checked_folds
+from pacate._util import (
+    progress_bar,
+)
+from pacate.neural._network import Architecture, NetworkEffects
+from pacate.neural._training import Settings, Trainer, enough_threads, own_randomness
+
+_HELD_OUT_PARTS = 7  # one of them is held out
+_SIGMAS = (2, 1, 0.5, 0.25)  # times the spread of the effects about the cost
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The whole procedure, which cross-validation repeats."""
+
+    settings: Settings
+    sigma: float | str
+    criterion: str
+    rule: str
+
+    def run(
+        self, rows: Block, facts: Facts, progress: bool
+    ) -> tuple[NetworkEffects, pd.DataFrame, Block]:
+        """Return the chosen network, the table of stages and the held-out rows."""
+        settings, seed = self.settings, facts.scoring.seed
+        folded: Any = with_checked_folds(
+            ArrayBlocks(rows), _HELD_OUT_PARTS, seed + 2, facts.arms
+        )
+        inside = folded.rows.fold == 0
+        train, held_out = (
+            rows.take(np.flatnonzero(mask)) for mask in (~inside, inside)
+        )
+        networks, effects, epochs, sigmas = [], [], [], [math.inf]
+        with (
+            own_randomness(seed, settings.device),
+            enough_threads(settings),
+            progress_bar(None, "Epochs", progress) as bar,
+        ):
+            trainer = Trainer(settings, train, held_out)
+            for sigma in sigmas:
+                bar.set_postfix_str(f"sigma {sigma:.3g}", refresh=False)
+                epochs.append(trainer.train(sigma, bar.update))
+                networks.append(trainer.network)
+                effects.append(trainer.effects()[None])
+                if math.isinf(sigma):
+                    sigmas += self._path(
+                        float(np.sqrt(np.mean((effects[0] - held_out.cost) ** 2)))
+                    )
+        stacked = ArrayBlocks(replace(held_out, design=np.array(effects)))
+        scores = estimate_means(
+            stacked, lambda block: score_effects(block, block.design), facts.ways
+        )
+        chosen, paired = choose(scores, self.criterion, self.rule)
+        chosen, count = chosen if self.sigma == "cv" else len(sigmas) - 1, len(sigmas)
+        table = pd.DataFrame(
+            {
+                "sigma": sigmas,
+                "profit": scores.mean[:count],
+                "se": scores.se[:count],
+                "mse": scores.mean[count:],
+                "paired_se": paired,
+                "epochs": epochs,
+                "selected": np.arange(count) == chosen,
+            }
+        )
+        default = (
+            settings.network if isinstance(settings.network, Architecture) else None
+        )
+        return (
+            NetworkEffects(networks[chosen], trainer.scaling, default),
+            table,
+            held_out,
+        )
+
+    def _path(self, reach: float) -> list[float]:
+        grid = [reach * multiple for multiple in _SIGMAS if reach > 0]
+        if isinstance(self.sigma, str):
+            return grid
+        if math.isinf(self.sigma):
+            return []
+        return [*(sigma for sigma in grid if sigma > 1.4 * self.sigma), self.sigma]
