@@ -187,3 +187,23 @@ def test_the_summary_points_to_adjustment_only_where_it_helps(data):
 def test_refusals(data, keywords, message):
     with pytest.raises(ValueError, match=message):
         model(data, **keywords)
+
+
+def test_wrapped_estimators_get_weights_and_names(data):
+    pytest.importorskip("sklearn")
+    from sklearn import compose, ensemble, linear_model, model_selection, pipeline
+
+    linear = linear_model.LinearRegression()
+    named = pipeline.make_pipeline(
+        compose.make_column_transformer(("passthrough", ["x"])), linear
+    )
+    expected = model(data, outcome_model="linear", controls="x", weights="weight").fit()
+    for learner, controls in [
+        (ensemble.VotingRegressor([("only", linear)]), "x"),
+        (compose.TransformedTargetRegressor(linear), "x"),
+        (named, "z + x"),
+    ]:
+        found = model(data, outcome_model=learner, controls=controls, weights="weight")
+        same_fit(found.fit(), expected)
+    search = model_selection.GridSearchCV(named, {}, cv=2)
+    same_fit(model(data, outcome_model=search, weights="weight").fit(), expected)

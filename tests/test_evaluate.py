@@ -210,3 +210,24 @@ def test_effects_from_scores(holdout):
     close(found, 2 * logits)
     with pytest.raises(DataError, match="strictly between"):
         pacate.cate_from_scores([0, 0.5], sigma=1, cost=0, kind="probability")
+
+
+def test_discrete_fitted_rows_are_recognised_by_their_labels(data, holdout):
+    data, holdout = (d.assign(y=d.y > 1) for d in (data, holdout))
+    res = model(data, "y ~ region", sigma=np.inf).fit()
+    assert res.evaluate(holdout).source == "holdout"
+    with pytest.warns(InSampleWarning):
+        res.evaluate(data.sample(frac=0.5, random_state=0))
+
+
+def test_a_holdout_of_one_cluster_is_refused(data, holdout):
+    with pytest.raises(DataError, match="one cluster"):
+        model(data, groups="store").fit().evaluate(holdout.assign(store=1))
+
+
+def test_a_holdouts_controls_can_call_the_callers_functions(res, holdout):
+    def twice(values):
+        return 2 * values
+
+    own = res.evaluate(holdout, outcome_model="linear", controls="twice(x)")
+    close(own.se, res.evaluate(holdout, outcome_model="linear", controls="x").se)

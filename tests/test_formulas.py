@@ -59,8 +59,11 @@ def test_powers_of_large_integers_do_not_overflow(data):
     close(model(data, "y ~ I(cents**2)").exog[:, 1], data.cents.astype(float) ** 2)
 
 
-def test_a_term_that_depends_on_other_rows_warns_on_new_rows(data):
-    res = model(data, "y ~ I(x - x.mean())").fit()
+@pytest.mark.parametrize(
+    "term", ["x - x.mean()", "z > z.median()", "x > np.quantile(x, 0.75)"]
+)
+def test_a_term_that_depends_on_other_rows_warns_on_new_rows(data, term):
+    res = model(data, f"y ~ I({term})", sigma=3).fit()
     with pytest.warns(DataWarning, match="depends on the other rows"):
         res.predict(trial(10))
 

@@ -112,7 +112,9 @@ def test_the_bootstrap_method_is_seeded(res):
 
 def test_a_negative_two_way_variance_is_reported(data):
     with pytest.warns(InferenceWarning, match="negative variances"):
-        model(data.assign(week=data.week % 2), groups=["region", "week"]).fit()
+        model(
+            data.assign(week=data.week % 2), "y ~ x * z", groups=["region", "week"]
+        ).fit()
 
 
 @pytest.mark.parametrize(
@@ -187,3 +189,21 @@ def test_attention_is_the_density(data):
     expected = stats.logistic.pdf(res.fittedvalues, data.price, 0.7)
     close(res.attention, expected)
     close(res.effective_nobs, expected.sum() ** 2 / (expected**2).sum())
+
+
+def test_clusters_without_weight_are_not_counted(data):
+    kept = data.store < 40
+    found = model(data, weights=1.0 * kept, groups="store").fit(use_t=True)
+    assert found.df_resid_inference == 39
+    close(found.bse, model(data[kept], groups="store").fit().bse, 1e-3)
+
+
+def test_constraints_by_label_and_those_that_make_no_sense(res):
+    by_label = res.t_test(res.params[::-1] * 0 + (res.params.index[::-1] == "x"))
+    close(by_label.effect, res.params["x"])
+    close(res.cov_params(column="x"), res.bse["x"] ** 2)
+    close(res.wald_test("x = 1, 2 * x = 2").statistic, res.wald_test("x = 1").statistic)
+    with pytest.raises(ValueError, match="contradict"):
+        res.wald_test("x = 0, x = 1")
+    with pytest.raises(ValueError, match="no coefficient"):
+        res.wald_test(np.zeros(5))

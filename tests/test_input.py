@@ -149,6 +149,11 @@ def as_text(pattern):
         ({"region": lambda d: "id" + d.index.astype(str)}, {}, "limit of 1,000"),
         ({"z": lambda d: 2 * d.x}, {}, "'x', 'z' are collinear"),
         ({"z": lambda d: d.w}, {}, "'z' equals the treatment"),
+        ({"z": lambda d: 1 - d.w}, {}, "determine the treatment"),
+        ({"z": as_text("{:.1f} kr".format)}, {}, "'z' holds numbers stored as text"),
+        ({}, {"subset": np.arange(3000) % 2}, "astype"),
+        ({}, {"formula": "np.exp(y) ~ x + y"}, "outcome 'y' appears"),
+        ({}, {"outcome_model": "y"}, "outcome 'y' appears"),
         ({}, {"formula": "y ~ x * w"}, "treatment 'w' appears"),
         ({}, {"formula": "y ~ C(store):C(week)"}, "limit of 1,000"),
         ({}, {"formula": "y ~ regoin"}, "Did you mean 'region'"),
@@ -206,3 +211,9 @@ def test_files_as_people_save_them(data, res, save, message):
     else:
         with pytest.raises(DataError, match=message):
             model(read)
+
+
+def test_a_level_that_only_one_arm_has_warns(data):
+    data.loc[(data.w == 1) & (data.store < 6), "region"] = "opened the mail"
+    with pytest.warns(PropensityWarning, match="only one arm"):
+        model(data)

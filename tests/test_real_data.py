@@ -68,3 +68,15 @@ def test_a_network_does_not_overfit_hillstrom_spend(womens):
     ).fit()
     linear = mailing(train, "spend", cost=0.4).fit()
     assert network.evaluate(test).compare(linear.evaluate(test)).conf_int()[1] >= 0
+
+
+def test_a_fit_that_one_fold_all_but_lost_is_not_chosen(womens):
+    model = ProfitAlignedCATE.from_formula(
+        "spend ~ recency + np.log(history) + channel",
+        womens.loc[:31_999],
+        treatment="segment",
+        control="No E-Mail",
+        cost=0.4,
+    )
+    errors = model.select_sigma().table.mse
+    assert errors.max() < 1.01 * errors.min()

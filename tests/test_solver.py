@@ -171,3 +171,26 @@ def test_default_profit_on_the_papers_designs(make, least):
         errors.append(((effect - test.tau) ** 2).mean())
     assert np.mean(profits) >= least
     assert np.mean(errors) <= 1.52
+
+
+def test_a_dummy_for_one_row_warns_and_spares_the_other_errors(data):
+    built = model(
+        data.assign(one=1 * (data.index == 5)),
+        "y ~ x + one",
+        propensity=None,
+        sigma=np.inf,
+    )
+    with pytest.warns(LowAttentionWarning, match="leverage of 1.00"):
+        close(built.fit(cov_type="HC3").bse[:2], built.fit().bse[:2], 0.01)
+
+
+def test_a_level_within_one_cluster_warns(data):
+    data.loc[data.store == 4, "region"] = "island"
+    with pytest.warns(LowAttentionWarning, match="island.*one or two clusters"):
+        model(data, groups="store", sigma=np.inf).fit()
+
+
+@pytest.mark.parametrize("alpha", [1e8, 1e15])
+def test_an_enormous_penalty_leaves_the_constant_effect(data, alpha):
+    res = model(data).fit_regularized(alpha)
+    close(res.fittedvalues, model(data, "y ~ 1").fit().fittedvalues, 1e-6)

@@ -18,7 +18,7 @@ from pacate.exceptions import FormatError, InSampleWarning, NotApplicableError
 
 STORED = Path(__file__).with_name("stored")
 RICH = (
-    "y ~ center(x) * region + bs(z, df=4) + standardize(week) "
+    "y ~ center(x) * region + bs(z, df=4) + scale(week) "
     "+ cr(price, df=3, constraints='center')"
 )
 

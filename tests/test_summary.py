@@ -6,6 +6,8 @@ from helpers import close, model
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.summary2 import summary_col
 
+from pacate.exceptions import DivergenceWarning
+
 
 def test_the_summary_states_the_design_and_the_fit(data):
     data.loc[:6, "x"] = np.nan
@@ -71,3 +73,11 @@ def test_maketables(res):
     text = pytest.importorskip("maketables").ETable([res]).make(type="tex")
     assert f"{res.params['x']:.3f}" in text
     assert f"({res.bse['x']:.3f})" in text
+
+
+def test_stargazer_on_a_runaway_warns(data):
+    stargazer = pytest.importorskip("stargazer.stargazer")
+    with pytest.warns(DivergenceWarning):
+        res = model(data, cost=1e4).fit()
+    with pytest.warns(DivergenceWarning, match="Ignore any stars"):
+        stargazer.Stargazer([res])

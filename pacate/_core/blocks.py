@@ -103,6 +103,11 @@ def sum_by_label(labels: Array, values: Array) -> tuple[Array, Array]:
     return distinct, member @ values.T
 
 
+def gram_of_totals(totals: Array) -> tuple[Array, int]:
+    """Return the Gram matrix of clusters' totals, and how many have any weight."""
+    return totals.T @ totals, int(totals.any(axis=1).sum())
+
+
 class Blocks(ABC):
     """A source of blocks. Whatever runs on one runs in memory and on a cluster."""
 
@@ -154,13 +159,13 @@ class ArrayBlocks(Blocks):
             return sum_by_label(block.groups[way], fn(block))
 
         assert self.rows.groups is not None
-        sizes = np.bincount(self.rows.groups[way])
+        count = self.rows.groups[way].max() + 1
         totals = np.empty(0)
         for labels, sums in self.each(subtotals):
             if not totals.size:
-                totals = np.zeros((len(sizes), sums.shape[1]))
+                totals = np.zeros((count, sums.shape[1]))
             totals[labels] += sums
-        return totals.T @ totals, int(np.count_nonzero(sizes))
+        return gram_of_totals(totals)
 
     def map(self, fn: Callable[[Block], Block]) -> ArrayBlocks:
         return ArrayBlocks(fn(self.rows))

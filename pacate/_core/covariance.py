@@ -36,7 +36,8 @@ def sandwich(
             share_sums = (x @ by_arm.transpose(0, 2, 1)).reshape(len(values), -1)
         if hat is not None:
             spare = 1 - leverage(block, x, terms.attention, hat)
-            inflation = np.maximum(spare, 1e-8) ** -_LEVERAGE_POWER[kind]
+            # A row that is fitted exactly has only rounding error to inflate.
+            inflation = np.where(spare > 1e-7, spare, 1) ** -_LEVERAGE_POWER[kind]
         return Values(values, share_sums, inflation)
 
     meat = estimate_means(problem.blocks, scores, ways, correct)

@@ -15,7 +15,14 @@ from typing import Any
 import dask
 import numpy as np
 
-from pacate._core.blocks import Block, Blocks, NoRowsError, add, sum_by_label
+from pacate._core.blocks import (
+    Block,
+    Blocks,
+    NoRowsError,
+    add,
+    gram_of_totals,
+    sum_by_label,
+)
 from pacate._core.folds import deal_rows, scramble
 from pacate._core.threads import borrow_threads
 from pacate._util import Array
@@ -128,7 +135,7 @@ class DaskBlocks(Blocks):
             )
 
         def gram(totals: tuple[Array, Array] | None) -> tuple[Array, int] | None:
-            return totals and (totals[1].T @ totals[1], len(totals[0]))
+            return totals and gram_of_totals(totals[1])
 
         buckets = regroup(self._each(subtotals), self.rows)
         return reduce_tree(lazily(gram, [[bucket] for bucket in buckets]), add)

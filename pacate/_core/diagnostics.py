@@ -120,3 +120,17 @@ def highest_leverage(problem: Problem, summit: Summit) -> float:
         return float(leverage(block, x, attention, hat).max())
 
     return problem.blocks.reduce(highest, max)
+
+
+def effective_clusters(problem: Problem, summit: Summit, ways: int) -> Array:
+    """Return, for each column, the number of clusters that its attention amounts to."""
+    lens, sigma = problem.lens, summit.sigma
+    multipliers = lens.weights(summit.coef)
+
+    def mass(block: Block) -> Array:
+        terms = lens.terms(block, multipliers @ lens.columns(block), sigma)
+        return block.weigh(row_attention(terms.attention)) * block.design**2
+
+    total = problem.blocks.reduce(lambda block: mass(block).sum(axis=1))
+    grams = [problem.blocks.cluster_gram(mass, way)[0] for way in range(ways)]
+    return total**2 / np.max([np.diag(gram) for gram in grams], axis=0)

@@ -29,6 +29,7 @@ class Geometry:
     center: Array  # mean of the white columns
     noise: float  # root mean square of Y*
     reach: float  # root mean square of the least-squares effect less the cost
+    arm_fit: float  # the most that the design explains of any arm's indicator, as R^2
 
     @cached_property
     def transform(self) -> Array:
@@ -50,6 +51,14 @@ class Geometry:
         params = self.basis.transform @ self.center
         return np.where(np.abs(params * self.basis.lengths) > 1e-6, params, 0.0)
 
+    @cached_property
+    def dummies(self) -> Array:
+        """Which columns have the mean square of a 0/1 indicator that varies."""
+        lengths = self.basis.lengths
+        unit = self.basis.transform * lengths[:, None]
+        means = np.linalg.solve(unit.T, self.center) * lengths
+        return np.isclose(means, lengths**2, 1e-7, 0) & (means < 1 - 1e-9)
+
     def ridge(self, alpha: float) -> Array:
         """Return P for the penalty ``coef' P coef / 2`` on standardised slopes."""
         if not alpha:
@@ -68,7 +77,8 @@ class Geometry:
                 # With no intercept, shrink towards a common effect, not towards 0.
                 level = root @ self.center
                 root = root - np.outer(level, level @ root) / (level @ level)
-        return np.kron(np.eye(self.arms), alpha * root.T @ root)
+        # A larger penalty shows in nothing but the intercept's rounding errors.
+        return np.kron(np.eye(self.arms), min(alpha, 1e9) * root.T @ root)
 
 
 def survey(blocks: Blocks) -> Geometry:
@@ -76,20 +86,25 @@ def survey(blocks: Blocks) -> Geometry:
 
     def moments(block: Block, white: Array | None = None) -> tuple[Any, ...]:
         x = block.design if white is None else white.T @ block.design
-        sides = np.vstack([np.ones(len(block)), block.target, block.cost])
+        sides = np.vstack([block.target, block.cost, block.membership()])
         weighted = block.weigh(sides)
         squares = np.einsum("ij,ij->i", weighted, sides)
         return gram_of(block, x), outer_sum(weighted, x), squares, len(block)
 
     gram, cross, squares, nobs = blocks.reduce(moments)
-    mass, arms = squares[0], len(squares) // 2
+    arms = len(squares) // 3
+    squares = np.split(squares, [arms, 2 * arms])
+    mass = squares[2].sum()
     basis = find_basis(blocks, lambda block: block.design, gram, mass)
     if basis.mild:
         cross = cross @ basis.transform
     else:
         cross = blocks.reduce(partial(moments, white=basis.transform))[1]
-    center, ols, cost = np.split(cross / mass, [1, 1 + arms])
-    unexplained = max(squares[1 + arms :].sum() / mass - (cost**2).sum(), 0)
+    ols, cost, by_arm = np.split(cross / mass, [arms, 2 * arms])
+    center, shares = by_arm.sum(axis=0), squares[2] / mass
+    unexplained = max(squares[1].sum() / mass - (cost**2).sum(), 0)
     reach = np.sqrt((((ols - cost) ** 2).sum() + unexplained) / arms)
-    noise = np.sqrt(squares[1 : 1 + arms].mean() / mass)
-    return Geometry(basis, nobs, arms, ols.ravel(), center[0], noise, reach)
+    noise = np.sqrt(squares[0].mean() / mass)
+    explained = ((by_arm - np.outer(shares, center)) ** 2).sum(axis=1)
+    arm_fit = (explained / (shares * (1 - shares))).max()
+    return Geometry(basis, nobs, arms, ols.ravel(), center, noise, reach, arm_fit)

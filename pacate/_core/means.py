@@ -70,11 +70,8 @@ def estimate_means(
     """
 
     def weighted(block: Block, part: Values) -> list[Array]:
-        both = [part.values, block.membership()]
-        for factor in (block.weights, part.inflation):
-            if factor is not None:
-                both = [rows * factor for rows in both]
-        return both
+        values = part.values if part.inflation is None else part.values * part.inflation
+        return [block.weigh(values), block.weigh(block.membership())]
 
     def totals(block: Block) -> tuple[Any, ...]:
         part, gram = fn(block), None

@@ -28,6 +28,8 @@ from pacate._util import Array
 
 # The step that ends a fit is still taken, so the error left is far smaller.
 _TOLERANCE = 0.02
+# Sound folds stray by at most about the distance of the effects from the cost.
+_ASTRAY = 3
 GRID_SIZE = 14
 
 
@@ -149,8 +151,7 @@ def _advance(
     whole, (last, *folds) = climbers[0], history[-1]
     if math.isinf(sigma):
         return [replace(last, effective_nobs=_ordinary_nobs(problem)), *folds]
-    apart = max(np.linalg.norm(fit.coef - last.coef) for fit in folds)
-    close, before = apart < CLOSE * sigma, history[max(len(history) - 2, 0)][0]
+    close, before = _spread(history[-1]) < CLOSE * sigma, history[-2:][0][0]
     if close and last.sigma < before.sigma < math.inf:
         ahead = math.log(last.sigma / sigma) / math.log(before.sigma / last.sigma)
         last = replace(last, coef=last.coef + min(ahead, 1) * (last.coef - before.coef))
@@ -162,7 +163,17 @@ def _advance(
     starts = [lead] * len(climbers) if close else [lead, *folds]
     pairs = zip(climbers, starts, strict=True)
     tasks = [climber.descend(start, sigma, _TOLERANCE) for climber, start in pairs]
-    return run(problem, tasks, lambda fit: not fit.converged)
+    fits = run(problem, tasks, lambda fit: not fit.converged)
+    # A fold's maximum can be finite and yet lie far beyond any other fit.
+    moved = np.linalg.norm(lead.coef - history[0][0].coef)
+    if _spread(fits) > _ASTRAY * (problem.geometry.reach + moved + _spread(history[0])):
+        return [replace(lead, status=Status.DIVERGED)]
+    return fits
+
+
+def _spread(fits: Sequence[Solution]) -> float:
+    """Return how far the folds' effects lie from those of the fit to all rows."""
+    return max(float(np.linalg.norm(fit.coef - fits[0].coef)) for fit in fits)
 
 
 def _ordinary_nobs(problem: Problem) -> float:

@@ -112,7 +112,7 @@ class Climber:
             # Absolute curvatures turn a saddle's downhill axes uphill.
             step = axes @ (axes.T @ here.gradient / np.abs(bends))
             length = float(np.linalg.norm(step))
-            rounding = 1e-14 * geometry.noise / np.abs(bends).min()
+            rounding = 1e-14 * geometry.noise * max(bends[-1], 1) / np.abs(bends).min()
             # Once steps shrink, this one leaves an error smaller by the same ratio.
             left = length * (min(length / previous, 1) if iteration > 1 else 1)
             if left <= tol * unit or length <= rounding:

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from pacate._core.basis import Basis
 from pacate._core.blocks import Block, Blocks, NoRowsError
+from pacate._core.geometry import Geometry
 from pacate._core.means import Values, estimate_means
 from pacate._experiment.design import Design
 from pacate._util import Array, listing, warn
@@ -168,3 +169,44 @@ def refuse_collinear(basis: Basis, design: Design, nobs: int) -> None:
         f"combination of the others. Remove {basis.null.shape[1]} of them"
         + (', or pass constraints="center" to the spline.' if spline else ".")
     )
+
+
+def count_clusters(blocks: Blocks) -> int:
+    return blocks.cluster_gram(lambda block: block.weigh(np.ones((1, len(block)))), 0)[
+        1
+    ]
+
+
+def refuse_one_cluster(counts: Sequence[int]) -> None:
+    if min(counts, default=2) < 2:
+        raise DataError(
+            "groups has one cluster in these rows, which leaves no way to estimate "
+            "errors. Use more clusters, or groups=None to treat rows as independent."
+        )
+
+
+def check_assignment(geometry: Geometry, found: Tally, at_random: bool) -> None:
+    """Refuse a design that gives the treatment away; warn if it plainly predicts it.
+
+    ``at_random`` says that rows are independent, unweighted and alike in propensity.
+    """
+    if geometry.arm_fit > 1 - 1e-9:
+        raise DataError(
+            "The design's columns determine the treatment exactly, so one of them "
+            "recodes it. Remove that: the terms say what the effect varies with."
+        )
+    # The last term allows for a few odd rows that all fall into a small arm.
+    limit = special.chdtri(len(geometry.center), _PLAINLY**2)
+    if (
+        at_random
+        and geometry.nobs * geometry.arm_fit
+        > limit + 5 * found.mass / found.masses.min()
+    ):
+        warn(
+            f"The design's columns predict {geometry.arm_fit:.1%} of the variance of "
+            "the treatment, which contradicts a propensity that is the same for all "
+            "rows. Look for a level that only one arm has, or a covariate measured "
+            "after treatment. If assignment did depend on them, give propensity per "
+            "row or a propensity_model.",
+            PropensityWarning,
+        )

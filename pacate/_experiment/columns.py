@@ -21,6 +21,9 @@ _NUMBER_AS_TEXT = re.compile(
     r"[.,]?\d[\d.,'\u2019\s]*(?:[eE][+\-]?\d+)?"
     r"\s*(?:[%$€£¥₹]|USD|EUR|GBP|CHF)?[\s)\-]*"
 )
+# Any short unit after the number. It counts only among many values: "1st" is a label.
+_NUMBER_WITH_UNIT = re.compile(r"[\s+\-]*\d[\d.,\s]*[^\W\d]{1,3}\.?\s*")
+FEW_LEVELS = 30
 
 
 def is_polars(value: Any) -> bool:
@@ -146,15 +149,19 @@ def refuse_numbers_as_text(values: Sequence[Any], what: str, cure: str = "") -> 
     """Raise if most of the distinct values read as numbers, and some are text."""
     sample = values[:1000]
     text = [v for v in sample if isinstance(v, str)]
-    numeric = [v for v in text if _NUMBER_AS_TEXT.fullmatch(v)]
+    forms = [
+        _NUMBER_AS_TEXT,
+        *([_NUMBER_WITH_UNIT] if len(sample) > FEW_LEVELS else []),
+    ]
+    numeric = [v for v in text if any(form.fullmatch(v) for form in forms)]
     real = sum(isinstance(v, int | float) and not isinstance(v, bool) for v in sample)
     if text and len(numeric) + real > len(sample) / 2:
-        others = [v for v in text if not _NUMBER_AS_TEXT.fullmatch(v)]
+        others = [v for v in text if v not in numeric]
         found = f", and also {listing(others, 3)}" if others and numeric else ""
         raise DataError(
             f"{what} holds numbers stored as text, such as "
             f"{listing((numeric or others)[:3])}{found}. Convert it with pd.to_numeric "
-            "after removing currency signs, or read the file with decimal=, "
+            "after removing currency signs and units, or read the file with decimal=, "
             f"thousands= or na_values=.{cure}"
         )
 

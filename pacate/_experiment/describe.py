@@ -8,6 +8,8 @@ from pacate._experiment.checks import NEAR_ZERO, Range
 from pacate._experiment.experiment import Facts
 from pacate._report import Fact
 
+_FEW_CLUSTERS = 30
+
 
 def experiment_facts(facts: Facts) -> list[Fact]:
     tally, scoring = facts.tally, facts.scoring
@@ -70,3 +72,9 @@ def experiment_notes(facts: Facts) -> list[str]:
             "or 1. See overlap(), trim= and clip=."
         )
     return notes
+
+
+def cluster_notes(count: float) -> list[str]:
+    if count >= _FEW_CLUSTERS:
+        return []
+    return [f"With only {count:.0f} clusters, the intervals may be too narrow."]

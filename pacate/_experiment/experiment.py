@@ -11,7 +11,7 @@ import pandas as pd
 from pacate._core.blocks import ArrayBlocks, Block, Blocks
 from pacate._core.geometry import Geometry, survey
 from pacate._experiment.arms import label_by_arm
-from pacate._experiment.checks import Tally, refuse_collinear, tally
+from pacate._experiment.checks import Tally, check_assignment, refuse_collinear, tally
 from pacate._experiment.design import Design
 from pacate._experiment.expression import Expression
 from pacate._experiment.scores import Scored, score, with_checked_folds
@@ -100,9 +100,13 @@ class Experiment:
         return with_checked_folds(self.blocks, count, facts.scoring.seed, facts.arms)
 
     def geometry(self) -> Geometry:
-        """Survey the design, and refuse one that least squares could not fit."""
+        """Survey the design, and refuse one that cannot give effects."""
         geometry = survey(self.blocks)
-        refuse_collinear(geometry.basis, self.facts.design, geometry.nobs)
+        facts, chances = self.facts, self.facts.tally.propensity
+        refuse_collinear(geometry.basis, facts.design, geometry.nobs)
+        alike = chances is None or (chances.low == chances.high).all()
+        plain = not facts.ways and facts.spec.weights is None
+        check_assignment(geometry, facts.tally, bool(alike and plain))
         return geometry
 
     def clustered_by(self, groups: Any) -> Experiment:

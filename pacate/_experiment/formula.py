@@ -31,11 +31,8 @@ from pacate._experiment.expression import Expression, parse_expression
 from pacate._experiment.source import Source
 from pacate._experiment.table import Table
 from pacate._experiment.transforms import freeze
-from pacate._util import listing, warn
+from pacate._util import Array, listing, warn
 from pacate.exceptions import DataError, DataWarning
-
-# A categorical dtype with more levels than this is still checked for numbers.
-_FEW_LEVELS = 30
 
 
 @dataclass(frozen=True)
@@ -165,27 +162,32 @@ def _sight(declared: _Declared, frame: pd.DataFrame) -> _Sighting:
 
 def _is_rowwise(declared: _Declared, frame: pd.DataFrame, found: Any) -> bool:
     """Check that a few rows get the same values alone as among the others."""
-    rows = np.unique(np.linspace(0, len(frame) - 1, 9).astype(int))[1:]
-    if not len(rows):
-        return True
-    whole = np.asarray(
-        found.iloc[rows] if isinstance(found, pd.Series) else found[rows]
-    )
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # they were given for the whole frame
-            alone = evaluate(
-                declared.expression, frame.iloc[rows], declared.categorical
-            )
-    except DataError:
-        return False
-    if whole.dtype.kind == "f":
-        return np.shape(alone) == whole.shape and np.allclose(
-            alone, whole, 1e-9, 0, True
-        )
-    return pd.Series(np.asarray(alone), dtype=object).equals(
-        pd.Series(whole, dtype=object)
-    )
+    values = np.asarray(found)
+    probes = [np.linspace(0, len(frame) - 1, 9).astype(int)[1:]]
+    if values.ndim == 1:
+        # Spread rows split at a quantile much as all do; copies of one row cannot.
+        key = values if values.dtype.kind in "bif" else pd.factorize(values)[0]
+        probes += [
+            np.full(2, pick(np.nan_to_num(key))) for pick in (np.argmin, np.argmax)
+        ]
+    for rows in probes:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # they were given for the whole frame
+                alone = evaluate(
+                    declared.expression, frame.iloc[rows], declared.categorical
+                )
+        except DataError:
+            return False
+        if not _alike(np.asarray(alone), values[rows]):
+            return False
+    return True
+
+
+def _alike(a: Array, b: Array) -> bool:
+    if a.dtype.kind in "bif" and b.dtype.kind in "bif":
+        return a.shape == b.shape and np.allclose(a, b, 1e-9, 0, True)
+    return pd.Series(a, dtype=object).equals(pd.Series(b, dtype=object))
 
 
 def _settle(declared: _Declared, seen: list[_Sighting], source: Source) -> Factor:
@@ -198,7 +200,9 @@ def _settle(declared: _Declared, seen: list[_Sighting], source: Source) -> Facto
         return Factor(expression, None, seen[0].width, rowwise)
     levels = col.merge_labels(parts)
     what = f"Column {name!r}" if expression.bare == name else name
-    if not declared.categorical and (parts[0][1] is None or len(levels) > _FEW_LEVELS):
+    # A categorical dtype vouches for its labels only while they are few.
+    vouched = parts[0][1] is not None and len(levels) <= col.FEW_LEVELS
+    if not declared.categorical and not vouched:
         col.refuse_numbers_as_text(
             levels, what, f" If they are labels, write C({name})."
         )

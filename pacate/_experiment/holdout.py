@@ -23,15 +23,8 @@ from pacate._util import Array, listing
 from pacate.exceptions import NotApplicableError
 
 _KEYWORDS = (
-    *(
-        "outcome",
-        "treatment",
-        "propensity",
-        "cost",
-        "outcome_model",
-        "propensity_model",
-    ),
-    *("controls", "clip", "trim", "groups", "weights", "missing"),
+    *("outcome", "treatment", "propensity", "cost", "groups", "weights", "missing"),
+    *("outcome_model", "propensity_model", "controls", "clip", "trim"),
 )
 
 
@@ -43,7 +36,9 @@ def refuse_dask(data: Any) -> None:
         )
 
 
-def read_holdout(facts: Facts, data: Any, keywords: Mapping[str, Any]) -> Experiment:
+def read_holdout(
+    facts: Facts, data: Any, keywords: Mapping[str, Any], scope: Mapping[str, Any]
+) -> Experiment:
     """Read a holdout with the model's own keywords, but for those given."""
     refuse_dask(data)
     if unknown := [name for name in keywords if name not in _KEYWORDS]:
@@ -74,7 +69,7 @@ def read_holdout(facts: Facts, data: Any, keywords: Mapping[str, Any]) -> Experi
     if named is not None or any(is_attached(name) for name in outcome.columns):
         ref = table.refer(PerRow() if named is None else named, "outcome")
         outcome = Expression.of_column(str(ref))
-    return read(table, outcome, right, spec, {}, arms=facts.arms, fitting=False)
+    return read(table, outcome, right, spec, scope, arms=facts.arms, fitting=False)
 
 
 @dataclass(frozen=True)
@@ -83,23 +78,33 @@ class Fingerprint:
 
     count: int
     total: int
-    keys: Array | None
+    keys: Array | None = None
+    labels: Array | None = None  # of the index
 
     @classmethod
-    def of(cls, rows: Block, effect: Array) -> Fingerprint:
+    def of(cls, rows: Block, effect: Array, index: pd.Index) -> Fingerprint:
         keys = rows.arm.astype(np.int64)
         for values in (rows.outcome, *effect):
             # Without the last bits, which depend on how a prediction was batched.
             bits = np.ascontiguousarray(values + 0.0).view(np.int64) >> 16
             keys = scramble(keys ^ bits, 1)
-        return cls(len(rows), int(keys.sum()), keys)
+        labels = pd.util.hash_pandas_object(index).to_numpy().view(np.int64)
+        return cls(len(rows), int(keys.sum()), keys, labels)
+
+    def without_rows(self) -> Fingerprint:
+        return Fingerprint(self.count, self.total)
 
     def recognises(self, other: Fingerprint) -> bool:
         """Say whether the other rows repeat these more than fresh rows would."""
         if (self.count, self.total) == (other.count, other.total):
             return True
-        if self.keys is None:
+        if self.keys is None or self.labels is None:
             return False
+        assert other.keys is not None and other.labels is not None
+        # Discrete rows often match by chance, but not under every label they share.
+        same = pd.Series(other.keys ^ other.labels).isin(self.keys ^ self.labels).sum()
+        if same >= 100 and same == pd.Series(other.labels).isin(self.labels).sum():
+            return True
         # A fresh row matches about as often as one of these matches another.
         chance = pd.Series(self.keys).duplicated(keep=False).mean()
         matches = pd.Series(other.keys).isin(self.keys).mean()

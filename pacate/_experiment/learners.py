@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Iterator
 from typing import Any
 
@@ -71,11 +72,19 @@ class _Learner:
         ]
         self._model.set_params(**dict.fromkeys(unseeded, scoring.seed % 2**31))
         self._x = controls_of(rows).T
-        self._names = list(scoring.control_names) if scoring.controls_as_frame else None
-        if self._names is None and len(scoring.control_names) > 1:
-            self._x = self._x[
-                :, [name != "Intercept" for name in scoring.control_names]
-            ]
+        names, composer = (
+            list(scoring.control_names),
+            require("sklearn.compose", argument),
+        )
+        if not scoring.controls_as_frame and "Intercept" in names[:-1]:
+            self._x = np.delete(self._x, names.index("Intercept"), axis=1)
+            names.remove("Intercept")
+        # Not always: boosting libraries refuse the brackets in a level's name.
+        by_name = scoring.controls_as_frame or any(
+            isinstance(part, composer.ColumnTransformer)
+            for part in self._model.get_params().values()
+        )
+        self._names = names if by_name else None
 
     def features(self, rows: Array) -> Any:
         x = self._x[rows]
@@ -95,15 +104,25 @@ class _Learner:
         if self._sklearn.get_config()["enable_metadata_routing"]:
             return "sample_weight"
         model, prefix = self._model, ""
-        while hasattr(model, "steps"):
-            name, model = model.steps[-1]
-            prefix += f"{name}__"
         accepts = require("sklearn.utils.validation", self._argument).has_fit_parameter
-        # Searches and other wrappers pass unnamed keywords on to their estimator.
-        inner = getattr(model, "estimator", model)
-        if not accepts(model, "sample_weight") and not accepts(inner, "sample_weight"):
-            raise ValueError(
-                f"{self._argument}: {type(model).__name__}.fit takes no sample_weight, "
-                "so it cannot honour weights=. Choose an estimator that does."
-            )
+        while not accepts(model, "sample_weight"):
+            parameters = inspect.signature(model.fit).parameters.values()
+            if not any(p.kind is p.VAR_KEYWORD for p in parameters):
+                raise ValueError(
+                    f"{self._argument}: {type(model).__name__}.fit takes no "
+                    "sample_weight, so it cannot honour weights=. Choose an estimator "
+                    "that does."
+                )
+            # Pipelines, searches and other wrappers pass keywords on.
+            if hasattr(model, "steps"):
+                name, model = model.steps[-1]
+                prefix += f"{name}__"
+            elif inner := [
+                m
+                for n in ("estimator", "regressor")
+                if (m := getattr(model, n, None)) is not None
+            ]:
+                model = inner[0]
+            else:
+                break
         return f"{prefix}sample_weight"

@@ -10,7 +10,7 @@ import patsy
 from statsmodels.tools.sm_exceptions import MissingDataError
 
 from pacate._experiment import columns as col
-from pacate._experiment.arms import find_arms
+from pacate._experiment.arms import columns_in, find_arms
 from pacate._experiment.checks import Tally, tally
 from pacate._experiment.design import Design
 from pacate._experiment.experiment import Experiment, Facts
@@ -200,21 +200,26 @@ def _design_of(builder: Design | Matrix) -> Design:
 def _refuse_leaks(
     layout: Layout, outcome: Expression, right: Formula | Design | Matrix
 ) -> None:
-    for what, side in [
-        ("the right of the formula", right),
-        ("controls", layout.controls),
+    controls = layout.controls
+    adjusted = [] if controls is None else controls.columns
+    if isinstance(controls, Matrix) and controls.as_frame:
+        adjusted = list(controls.design.names)
+    for what, used in [
+        ("the right of the formula", right.columns),
+        ("controls", adjusted),
+        ("outcome_model", columns_in(layout.baseline)),
     ]:
-        used = [] if side is None else side.columns
         if layout.treatment in used:
             raise DataError(
                 f"The treatment {layout.treatment!r} appears in {what}. Remove it: the "
                 "terms say what the effect varies with, and the intercept is the "
                 "effect."
             )
-        if outcome.bare in used:
+        # A change score may rightly vary with its own baseline.
+        if len(outcome.columns) == 1 and outcome.columns[0] in used:
             raise DataError(
-                f"The outcome {outcome.bare!r} appears in {what}. Remove it: only what "
-                "is known before treatment can be used."
+                f"The outcome {outcome.columns[0]!r} appears in {what}. Remove it: "
+                "only what is known before treatment can be used."
             )
 
 

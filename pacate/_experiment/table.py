@@ -220,18 +220,27 @@ class Table:
 
     def positions(self, subset: Any) -> Array:
         """Return the positions that a boolean mask or a list of labels picks."""
-        if isinstance(subset, pd.Series) and pd.api.types.is_bool_dtype(subset):
-            subset = self.align(subset, "subset").fillna(False).to_numpy(bool)
+        if (
+            isinstance(subset, pd.Series)
+            and pd.api.types.infer_dtype(subset) == "boolean"
+        ):
+            subset = self.align(subset, "subset").astype("boolean")
+            subset = subset.fillna(False).to_numpy(bool)
         if np.asarray(subset).dtype == bool:
             self.check_length(len(subset), "subset")
             return np.flatnonzero(np.asarray(subset))
+        problem = DataError(
+            "subset must be a boolean mask, or list labels of the data's index once "
+            "each. Turn a 0/1 mask into booleans with .astype(bool)."
+        )
+        every = pd.Series(np.arange(len(self.index)), self.index)
         try:
-            every = pd.Series(np.arange(len(self.index)), self.index)
-            return every.loc[subset].to_numpy()
-        except (KeyError, AttributeError) as error:
-            raise DataError(
-                "subset must be a boolean mask or a list of the data's index labels."
-            ) from error
+            found = every.loc[subset].to_numpy()
+        except (KeyError, AttributeError, ValueError) as error:
+            raise problem from error
+        if np.bincount(found).max(initial=0) > 1:
+            raise problem
+        return found
 
 
 def complete_rows(frame: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:

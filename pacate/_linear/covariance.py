@@ -13,6 +13,7 @@ from pacate._core.covariance import bootstrap, sandwich
 from pacate._core.diagnostics import Summit
 from pacate._core.problem import Problem
 from pacate._estimate import square_root
+from pacate._experiment.checks import count_clusters, refuse_one_cluster
 from pacate._experiment.experiment import Experiment
 from pacate._util import (
     Array,
@@ -24,7 +25,7 @@ from pacate._util import (
     progress_bar,
     warn,
 )
-from pacate.exceptions import DataError, InferenceWarning
+from pacate.exceptions import InferenceWarning
 
 _KEYWORDS = {
     **{f"HC{i}": [] for i in range(4)},
@@ -85,16 +86,12 @@ def estimate_covariance(
     if kind == "bootstrap":
         repeats, rng = options.get("nrep", 500), options.get("rng")
         draws = resample(experiment, problem, summit, repeats, rng, progress)
-        groups = experiment.rows("The bootstrap").groups
-        clusters = () if groups is None else (len(np.unique(groups[0])),)
+        clusters = (count_clusters(problem.blocks),) if ways else ()
         matrix, count = np.atleast_2d(np.cov(draws.T)), len(draws)
     else:
         correct = bool(options.get("use_correction", True))
         (matrix, clusters), count = sandwich(problem, summit, kind, ways, correct), 0
-    if clusters and min(clusters) < 2:
-        raise DataError(
-            "groups has one cluster, which leaves no way to estimate errors. Check it."
-        )
+    refuse_one_cluster(clusters)
     if ways == 2:
         values = np.linalg.eigvalsh(matrix)
         if values[0] < -1e-10 * values[-1]:

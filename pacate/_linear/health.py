@@ -14,10 +14,12 @@ from pacate._core.diagnostics import (
     MOST_LEVERAGE,
     Summit,
     attention_gram,
+    effective_clusters,
     highest_leverage,
 )
 from pacate._core.problem import Problem
 from pacate._core.solver import Solution, Status
+from pacate._experiment.design import Design
 from pacate._util import listing
 from pacate.exceptions import DivergenceWarning, LowAttentionWarning
 
@@ -75,7 +77,7 @@ def diagnose_failure(
 
 
 def diagnose_attention(
-    problem: Problem, summit: Summit, has_levels: bool
+    problem: Problem, summit: Summit, design: Design, ways: int
 ) -> Trouble | None:
     rows, columns = summit.effective_nobs, len(problem.geometry.center)
     if math.isfinite(summit.sigma) and rows < ENOUGH_ROWS * columns:
@@ -85,11 +87,23 @@ def diagnose_attention(
             "Raise sigma, or use fewer terms.",
             LowAttentionWarning,
         )
-    if has_levels and (most := highest_leverage(problem, summit)) > MOST_LEVERAGE:
+    dummies = problem.geometry.dummies
+    if not dummies.any() and not any(f.levels for f in design.factors.values()):
+        return None
+    if (most := highest_leverage(problem, summit)) > MOST_LEVERAGE:
         return Trouble(
             f"One row has a leverage of {most:.2f}: some coefficient, as of a small "
             "category, has attention on too few rows for its interval to hold. Merge "
             "rare levels, or raise sigma.",
+            LowAttentionWarning,
+        )
+    if (
+        ways
+        and (thin := dummies & (effective_clusters(problem, summit, ways) < 2.5)).any()
+    ):
+        return Trouble(
+            f"{listing(np.array(design.names)[thin])}: attention falls on only one or "
+            "two clusters, too few for the interval to hold. Merge rare levels.",
             LowAttentionWarning,
         )
     return None

@@ -1,4 +1,4 @@
-"""Constraints that say that an effect is constant, or does not vary with some terms."""
+"""Constraints that say what an effect does not vary with, and their Wald statistic."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from scipy import linalg
 from pacate._core.geometry import Geometry
 from pacate._experiment.design import Design, Piece
 from pacate._util import Array, listing
+from pacate.exceptions import NotApplicableError
 
 
 def constant_effect(geometry: Geometry) -> Array:
@@ -103,3 +104,30 @@ def _sums_to_one(design: Design, name: str) -> bool:
         case ast.Call(ast.Name("bs"), [*_, ast.Constant(True)]):
             return True
     return False
+
+
+def wald_statistic(rows: Array, gap: Array, cov: Array) -> tuple[float, int]:
+    """Return the statistic and its degrees of freedom; ``rows`` act on white ``coef``.
+
+    Made orthonormal first, the constraints give the same answer in any units.
+    """
+    lengths = np.linalg.norm(rows, axis=1)
+    left, singular, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
+    kept = singular > 1e-13 * singular[0]
+    gap = gap / lengths
+    conflict = gap - left[:, kept] @ (left[:, kept].T @ gap)
+    if np.linalg.norm(conflict) > 1e-6 * np.linalg.norm(gap) + 1e-6 * np.sqrt(
+        np.trace(cov)
+    ):
+        raise ValueError(
+            "r_matrix has constraints that contradict each other. Remove one."
+        )
+    gap = left[:, kept].T @ gap / singular[kept]
+    values, axes = np.linalg.eigh(right[kept] @ cov @ right[kept].T)
+    if not values[0] > 1e-13 * values[-1]:
+        raise NotApplicableError(
+            f"These {len(gap)} constraints cannot be tested jointly: their covariance "
+            "is singular, as it is with fewer clusters than constraints or with a "
+            "level that has one row. Test fewer, or merge rare levels."
+        )
+    return float(((axes.T @ gap) ** 2 / values).sum()), len(gap)

@@ -17,8 +17,9 @@ from pacate._core.covariance import sandwich
 from pacate._estimate import Estimate
 from pacate._linear.covariance import resample
 from pacate._linear.fit import Fit
-from pacate._util import Array, Seed, listing
-from pacate.exceptions import NotApplicableError
+from pacate._linear.hypotheses import wald_statistic
+from pacate._util import Array, Seed, listing, warn
+from pacate.exceptions import DivergenceWarning, NotApplicableError
 
 if TYPE_CHECKING:
     from pacate._linear.objective import Objective
@@ -58,6 +59,17 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
     normalized_cov_params = refused("normalized_cov_params", _ONLY_SANDWICH)
     scale = refused("scale", _ONLY_SANDWICH)
     get_nlfun = refused("get_nlfun", "apply the delta method to cov_params.")
+
+    @property
+    def prsquared(self) -> NoReturn:
+        """Not defined: the objective is not a likelihood."""
+        if not self.converged:  # Stargazer asks for this, and stars a NaN p-value
+            warn(
+                "This fit did not converge and has no p-values. Ignore any stars that "
+                "a table maker gives it.",
+                DivergenceWarning,
+            )
+        raise NotApplicableError(f"prsquared is not defined: {_NO_LIKELIHOOD}")
 
     def __init__(self, model: Objective, fit: Fit, use_t: bool) -> None:
         self.model, self._fit, self._facts = model, fit, model._facts
@@ -192,6 +204,9 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
         cov = self.cov_params_default if cov_p is None else np.asarray(cov_p)
         if r_matrix is None and column is None and other is None:
             return pd.DataFrame(cov, self._labels, self._labels)
+        if column is not None and np.asarray(column).dtype.kind in "UO":
+            names = pd.Index(self.model.data.param_names)
+            column = np.vectorize(names.get_loc)(column)[()]
         return super().cov_params(r_matrix, column, None, cov, other)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -201,6 +216,10 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
     def _constraints(self, r_matrix: Any, feature: str) -> tuple[Array, Array]:
         self._need_errors(feature)
         names = self.model.data.param_names
+        if isinstance(r_matrix, pd.Series):
+            r_matrix = r_matrix.to_frame().T
+        if isinstance(r_matrix, pd.DataFrame) and set(r_matrix.columns) <= set(names):
+            r_matrix = r_matrix.reindex(columns=names, fill_value=0)
         try:
             found = patsy.DesignInfo(names).linear_constraint(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
@@ -208,6 +227,10 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
                 f"r_matrix cannot be read: {error}\nThe coefficients are "
                 f"{listing(names, 20)}."
             ) from error
+        if not found.coefs.any(axis=1).all():
+            raise ValueError(
+                "r_matrix has a constraint with no coefficient. Remove it."
+            )
         return found.coefs, found.constants[:, 0]
 
     def t_test(
@@ -278,7 +301,7 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
             if cov_p is not None:
                 inverse = np.linalg.inv(self._transform)
                 cov = inverse @ np.asarray(cov_p) @ inverse.T
-            statistic, count = _wald(matrix @ self._transform, gap, cov)
+            statistic, count = wald_statistic(matrix @ self._transform, gap, cov)
         count = df_constraints or count
         value: Any = float(statistic) if scalar else np.array([[statistic]])
         if self.use_t if use_f is None else use_f:
@@ -379,22 +402,3 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
         if store:
             self.bootstrap_results = draws
         return draws.mean(axis=0), draws.std(axis=0), draws
-
-
-def _wald(rows: Array, gap: Array, cov: Array) -> tuple[float, int]:
-    """Return the statistic and its degrees of freedom; ``rows`` act on white ``coef``.
-
-    Made orthonormal first, the constraints give the same answer in any units.
-    """
-    lengths = np.linalg.norm(rows, axis=1)
-    left, singular, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
-    kept = singular > 1e-13 * singular[0]
-    gap = left[:, kept].T @ (gap / lengths) / singular[kept]
-    values, axes = np.linalg.eigh(right[kept] @ cov @ right[kept].T)
-    if not values[0] > 1e-13 * values[-1]:
-        raise NotApplicableError(
-            f"These {len(gap)} constraints cannot be tested jointly: their covariance "
-            "is singular, as it is with fewer clusters than constraints or with a "
-            "level that has one row. Test fewer, or merge rare levels."
-        )
-    return float(((axes.T @ gap) ** 2 / values).sum()), len(gap)

@@ -261,7 +261,6 @@ class LinearModel(FormulaModel, Objective):
             model = model._with(_sigma=selection.sigma)
         sigma, problem = float(model.sigma), model._problem("fit")
         start = None if coef is None else Solution(coef, sigma, Status.CONVERGED)
-        has_levels = any(f.levels for f in model._facts.design.factors.values())
         with borrow_threads():
             solution = optimiser.solve(problem, alpha, sigma, start)
             summit = inspect(problem, solution, problem.geometry.ridge(alpha))
@@ -270,7 +269,9 @@ class LinearModel(FormulaModel, Objective):
                 covariance = estimate_covariance(
                     experiment, problem, summit, kind, cov_kwds, progress
                 )
-                trouble = diagnose_attention(problem, summit, has_levels)
+                trouble = diagnose_attention(
+                    problem, summit, model._facts.design, covariance.ways
+                )
             else:
                 covariance = Covariance(kind, np.full(summit.hessian.shape, np.nan))
                 trouble = diagnose_failure(

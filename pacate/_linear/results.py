@@ -176,9 +176,10 @@ class LinearResults(Pictured):
             With ``value``, ``se``, ``pvalue`` and ``conf_int()``; by arm if there
             are several.
         """
+        found = one_of(self._average, 0)
         if self._facts.spec.several:
-            return all_of(self._average, pd.Index(self._facts.arms[1:]))
-        return one_of(self._average, 0)
+            found = all_of(self._average, pd.Index(self._facts.arms[1:]))
+        return replace(found, df=min(found.df, self._df))
 
     def _test_heterogeneity(
         self, terms: str | Sequence[str] | None, arms: Array
@@ -194,6 +195,11 @@ class LinearResults(Pictured):
                     "terms is empty. Name a term, or leave terms out to test all."
                 )
             matrix = invariant_to(names, self._facts.design, geometry)
+        if not len(matrix) and len(geometry.center) > 1:
+            raise NotApplicableError(
+                f"terms={terms!r} leaves nothing to compare. Name a whole covariate, "
+                "or write the contrast in t_test."
+            )
         if not len(matrix):
             raise NotApplicableError(
                 "The model's effect is constant, so there is no heterogeneity to test. "
@@ -275,7 +281,7 @@ class LinearResults(Pictured):
         if self.model._experiment is None:
             return
         _ = self._average, self._centring_ratio  # cached while the rows are here
-        self._fingerprint = self._fingerprint and replace(self._fingerprint, keys=None)
+        self._fingerprint = self._fingerprint and self._fingerprint.without_rows()
         self.model = self.model._with(_experiment=None)
         if self.selection is not None:
             self.selection = copy.copy(self.selection)

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pacate._experiment.describe import experiment_facts, experiment_notes
+from pacate._experiment.describe import (
+    cluster_notes,
+    experiment_facts,
+    experiment_notes,
+)
 from pacate._linear.selection import describe_search
 from pacate._report import Fact, FactTable, FigureTable, Report, number
 from pacate.exceptions import NotApplicableError
 
 if TYPE_CHECKING:
     from pacate._linear.results import LinearResults
-
-_FEW_CLUSTERS = 30
 
 
 def summarise(
@@ -120,10 +122,7 @@ def _notes(res: LinearResults) -> list[str]:
             "Intervals and tests are for the shrunken coefficients. They leave out the "
             "ridge's bias, so they are not intervals for the true effects."
         )
-    if clusters and min(clusters) < _FEW_CLUSTERS:
-        notes.append(
-            f"With only {min(clusters)} clusters, the intervals may be too narrow."
-        )
+    notes += cluster_notes(min(clusters, default=math.inf))
     if res._centring_ratio <= 0.5:
         notes.append(
             f"Centring the outcome alone would cut the scores' variance by "

@@ -21,7 +21,12 @@ from pacate._estimate import (
     one_of,
     square_root,
 )
-from pacate._experiment.describe import experiment_facts, experiment_notes
+from pacate._experiment.checks import refuse_one_cluster
+from pacate._experiment.describe import (
+    cluster_notes,
+    experiment_facts,
+    experiment_notes,
+)
 from pacate._experiment.experiment import Facts
 from pacate._policy.calibration import CalibrationTest, calibration_line, judge_line
 from pacate._policy.ranking import Ranking
@@ -109,6 +114,7 @@ class Evaluation:
             name = f"all {label}" if self._facts.spec.several else "all"
             pairs[f"{name} vs none"], pairs[f"rule vs {name}"] = (k, 0), (self._arm, k)
         means = self._gains(self._rows, list(pairs.values()))
+        refuse_one_cluster(means.clusters)
         # A blanket policy learns nothing from the other folds.
         blanket = np.arange(len(pairs)) % 2 == 1
         se = np.where(blanket, means.se, self._widen(means).se)
@@ -338,7 +344,7 @@ class Evaluation:
         ]
 
     def _notes(self, alpha: float) -> list[str]:
-        notes = [_SOURCES[self.source]]
+        notes = [_SOURCES[self.source], *cluster_notes(self._profits.df + 1)]
         for name, row in self._profits.summary_frame(alpha).iterrows():
             rival = name.removeprefix("rule vs ")
             if rival != name and row.value == row.se == 0:

@@ -15,6 +15,7 @@ from pacate._core.blocks import ArrayBlocks, Block
 from pacate._experiment.experiment import Experiment, Facts
 from pacate._experiment.holdout import Fingerprint, read_holdout
 from pacate._experiment.new_rows import costs_at
+from pacate._experiment.reading import capture_scope
 from pacate._policy import storage
 from pacate._policy.evaluation import Evaluation
 from pacate._policy.overlap import Overlap
@@ -54,10 +55,11 @@ class Fitted(Decides):
 
     @cached_property
     def _fingerprint(self) -> Fingerprint | None:
-        blocks = self._experiment_for("evaluate").blocks
-        if not isinstance(blocks, ArrayBlocks):
+        experiment = self._experiment_for("evaluate")
+        if not isinstance(experiment.blocks, ArrayBlocks):
             return None
-        return Fingerprint.of(blocks.rows, self._rule.effects(blocks.rows.design))
+        rows, index = experiment.blocks.rows, experiment.index("evaluate")
+        return Fingerprint.of(rows, self._rule.effects(rows.design), index)
 
     def evaluate(
         self,
@@ -100,11 +102,11 @@ class Fitted(Decides):
                     f"{', '.join(keywords)} can only be given with a holdout."
                 )
             return self._cross_validate(check_count("cv", cv, 2), progress)
-        experiment = read_holdout(self._facts, holdout, keywords)
+        experiment = read_holdout(self._facts, holdout, keywords, capture_scope(0))
         rows = experiment.rows("evaluate")
         effect, source = self._rule.effects(rows.design), "holdout"
-        seen = self._fingerprint
-        if seen is not None and seen.recognises(Fingerprint.of(rows, effect)):
+        seen, index = self._fingerprint, experiment.index("evaluate")
+        if seen is not None and seen.recognises(Fingerprint.of(rows, effect, index)):
             source = "in-sample"
             warn(
                 "The holdout repeats rows that the model was fitted to, so this profit "
