@@ -230,7 +230,7 @@ def propensities(chances: Mapping[Any, Array], ax: Any) -> Any:
             label=f"Arm {_text(arm)}",
             **style,
         )
-    return _finish(ax, "Overlap", "Propensity", "Share of the arm's rows")
+    return _finish(ax, "Overlap", "Propensity", "Share of rows")
 
 
 def balance(table: pd.DataFrame, ax: Any) -> Any:

@@ -1,5 +1,7 @@
 """Dask DataFrames, on local threads and on a two-worker cluster on loopback."""
 
+import pickle
+
 import numpy as np
 import pytest
 from helpers import arms_model, close, model, same_fit, three_arms, trial
@@ -42,6 +44,7 @@ def client():
         {"groups": "store"},
         {"groups": ["store", "week"]},
         {"outcome_model": "linear", "controls": "x + C(week)"},
+        {"outcome_model": "linear", "groups": "week", "sigma": "cv"},
         {"sigma": "cv", "distribution": "normal"},
         {"formula": "y ~ center(x) + standardize(z) + bs(price, df=5)", "sigma": 3},
         {"formula": "y ~ 0 + cr(week, df=4) + x"},
@@ -125,3 +128,21 @@ def test_errors_name_their_cause(data):
 def test_what_is_not_supported_is_refused_by_name(data, use, name):
     with pytest.raises(NotApplicableError, match=f"{name}.* not supported"):
         use(uneven(data))
+
+
+def test_clusters_too_many_to_list_stay_whole(data, monkeypatch):
+    monkeypatch.setattr("pacate._core.dask_blocks._MOST_LISTED", 0)
+    blocks = model(uneven(data), groups="store")._experiment.folded(5)
+    pairs = blocks.reduce(
+        lambda b: set(zip(b.groups[0], b.fold, strict=True)), set.union
+    )
+    assert len(pairs) == 60
+
+
+def test_a_categorised_frame_and_a_pickle(data):
+    res = model(
+        dd.from_pandas(data, npartitions=3).categorize(["region"]), sigma="cv"
+    ).fit()
+    back = pickle.loads(pickle.dumps(res))
+    same_fit(back, model(data, sigma="cv").fit())
+    assert str(back.summary()) == str(res.summary())

@@ -8,7 +8,7 @@ from helpers import FORMULA, arms_model, close, derivative, model, three_arms
 from scipy import special
 
 import pacate
-from pacate.exceptions import DataError, DivergenceWarning
+from pacate.exceptions import DataError, DivergenceWarning, LowAttentionWarning
 
 PARAMS = np.array([0.9, -0.8, 0.1, 0.5, 0.9, 0.3])
 CHANCES = {"call": 0.33, "mail": 0.34}
@@ -146,3 +146,14 @@ def test_divergence_is_detected(arms):
 def test_refusals(arms, keywords, message):
     with pytest.raises(DataError, match=message):
         arms_model(arms, **keywords)
+
+
+def test_an_arm_that_never_competes_warns(arms):
+    with pytest.warns(LowAttentionWarning, match="arm 'call'"):
+        arms_model(arms, cost={"mail": 1, "call": 12}).fit()
+
+
+def test_a_series_by_arm_and_overlap_by_arm(arms):
+    res = arms_model(arms, propensity=pd.Series(CHANCES)).fit()
+    close(res.overlap().propensity["median"], [0.33, 0.33, 0.34])
+    assert (res.recommend(cost=pd.Series({"mail": -99, "call": 0})) == "mail").all()

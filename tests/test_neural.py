@@ -153,3 +153,25 @@ def test_too_few_epochs_warn(data):
 def test_bad_options_are_named(data, keywords):
     with pytest.raises(ValueError, match=next(iter(keywords))):
         network(data, **keywords)
+
+
+def test_a_network_that_runs_only_in_single_precision(data):
+    class Own(torch.nn.Linear):
+        def forward(self, x):
+            return super().forward(x.float()).squeeze()
+
+    res = quickly(network(data, network=Own(3, 1)))
+    close(res.predict(data[:1]), res.predict()[:1], 1e-5)
+
+
+def test_too_few_held_out_clusters_give_no_errors(data):
+    res = quickly(
+        network(data.assign(store=data.store % 7 + 7 * data.w), groups="store")
+    )
+    assert res.table.se.isna().all()
+    assert "Too few clusters" in str(res.summary())
+
+
+def test_training_that_blows_up_says_so(data):
+    with pytest.raises(ValueError, match="Lower learning_rate"):
+        network(data).fit(learning_rate=1e4)

@@ -109,3 +109,9 @@ def test_a_slope_that_is_not_positive_is_refused(data):
     res = model(data, "y ~ x").fit([1, 1])
     with pytest.raises(ValueError, match="not positive"):
         res.predict(calibrated=True)
+
+
+def test_what_is_left_of_a_budget_goes_to_cheaper_arms():
+    effect, cost = np.repeat([[[1.0], [30]], [[0.2], [2]]], 5, axis=2)
+    assert allocate(effect, cost, 1.9, None).tolist() == [1] * 5
+    assert allocate(effect, cost, 2.5, None).tolist() == [2, 1, 1, 0, 0]

@@ -49,10 +49,20 @@ def small_category(rng):
     return {"by": leverage, "its interval": float(inside[-1])}
 
 
+def far_cost(rng):
+    """The cost lies in the tail of the effects, and yet many rows are effective."""
+    x = np.c_[np.ones(3000), rng.normal(size=3000)]
+    res, inside = fit(rng, x, np.array([rng.uniform(-4, 0), 1]), between(rng, 0.2, 1))
+    if not res.converged or res.effective_nobs < 40:
+        return {}
+    return {"by": (4 * res.sigma * res.attention).sum() / 2, "each": inside.mean()}
+
+
 if __name__ == "__main__":
     args = arguments(__doc__.splitlines()[0], 12_000)
     for name, cell, edges in [
         ("Effective rows per column", all_rows, [0, 5, 10, 20, 50, 100, np.inf]),
+        ("Total attention per column", far_cost, [0, 2, 5, 10, 20, 50, np.inf]),
         ("Highest leverage", small_category, [0, 0.05, 0.1, 0.2, 0.3, 0.5, 1.001]),
     ]:
         if args.only in name:

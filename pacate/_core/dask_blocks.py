@@ -23,12 +23,13 @@ from pacate._core.blocks import (
     gram_of_totals,
     sum_by_label,
 )
-from pacate._core.folds import deal_rows, scramble
+from pacate._core.folds import deal_clusters, deal_rows, scramble
 from pacate._core.threads import borrow_threads
 from pacate._util import Array
 
 _FAN_IN = 16
 _ROWS_PER_BUCKET = 1_000_000
+_MOST_LISTED = 200_000  # cluster labels sent to the client, over all partitions
 
 
 class _Opaque:
@@ -144,19 +145,34 @@ class DaskBlocks(Blocks):
         return self._then(lambda block, i: fn(block))
 
     def with_folds(self, count: int, seed: int) -> DaskBlocks:
-        def sizes(block: Block) -> Array:
-            return np.bincount(block.arm, minlength=len(block.cost) + 1)
+        """Deal the folds as in memory, unless the clusters are too many to list."""
+        most = _MOST_LISTED // len(self.parts)
 
-        found = dask.compute(*self._each(sizes), optimize_graph=False)
-        none = 0 * next(part for part in found if part is not None)
-        before = np.cumsum(
-            [none, *(none if part is None else part for part in found)], axis=0
-        )
+        def census(block: Block) -> tuple[Array, Array | None]:
+            sizes = np.bincount(block.arm, minlength=len(block.cost) + 1)
+            if block.groups is None:
+                return sizes, None
+            both = np.array([block.arm, block.groups[0]])
+            first = np.union1d(*(np.unique(row, return_index=True)[1] for row in both))
+            return sizes, both[:, first] if len(first) <= most else None
+
+        found = dask.compute(*self._each(census), optimize_graph=False)
+        sizes, firsts = zip(*filter(None, found), strict=True)
+        places = np.cumsum([part is not None for part in found]) - 1
+        before = (np.cumsum(sizes, axis=0) - sizes)[places]
+        labels = folds = None
+        if all(first is not None for first in firsts):
+            arm, cluster = np.hstack(firsts)
+            labels, first = np.unique(cluster, return_index=True)
+            folds = deal_clusters(arm, cluster, count, seed)[first]
 
         def deal(block: Block, i: int) -> Block:
             if block.groups is None:
-                return replace(block, fold=deal_rows(block.arm, count, seed, before[i]))
-            # No worker sees a whole cluster, so its label alone must decide its fold.
-            return replace(block, fold=scramble(block.groups[0], seed) % count)
+                fold = deal_rows(block.arm, count, seed, before[i])
+            elif labels is None or folds is None:
+                fold = scramble(block.groups[0], seed) % count
+            else:
+                fold = folds[np.searchsorted(labels, block.groups[0])]
+            return replace(block, fold=fold)
 
         return self._then(deal)

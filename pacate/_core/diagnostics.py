@@ -14,8 +14,9 @@ from pacate._core.problem import Problem, row_attention, weighted_gram
 from pacate._core.solver import Solution
 from pacate._util import Array
 
-# Both limits come from examples/attention_limit.py.
+# The limits come from examples/simulations/attention_limit.py.
 ENOUGH_ROWS = 20  # effective rows per column
+ENOUGH_NEAR = 10  # total attention per column
 MOST_LEVERAGE = 0.2
 
 
@@ -28,7 +29,7 @@ class Summit:
     penalty: Array
     objective: float  # the paper's q, without any penalty
     hessian: Array  # with the penalty
-    attention: float
+    attention: Array  # by treated arm; 1 on the decision boundary
     effective_nobs: float
     shares: Array  # of rows for which each arm is recommended
     calibration: float  # least-squares slope of Y* - cost on effect - cost
@@ -49,7 +50,7 @@ def inspect(problem: Problem, solution: Solution, penalty: Array) -> Summit:
             block.mass,
             block.weigh(terms.value).sum(),
             weighted_gram(x, block.weigh(terms.curvature)),
-            attention.sum(),
+            block.weigh(np.einsum("kki->ki", terms.attention)).sum(axis=1),
             attention @ attention,
             np.bincount(best_arm(effect, block.cost), block.weights, lens.arms + 1),
             calibration_sums(block, effect),
@@ -63,7 +64,7 @@ def inspect(problem: Problem, solution: Solution, penalty: Array) -> Summit:
         objective=value / mass * problem.loss.peak(sigma),
         hessian=lens.whiten(hessian) / mass - penalty,
         attention=first / mass,
-        effective_nobs=first**2 / second if second > 0 else 0.0,
+        effective_nobs=first.mean() ** 2 / second if second > 0 else 0.0,
         shares=chosen / mass,
         calibration=slope[0] / slope[1] if slope[1] > 0 else math.nan,
     )

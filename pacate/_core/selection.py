@@ -119,11 +119,13 @@ def trace_path(
     path: list[Candidate] = []
     for sigma in search.sigmas or default_sigmas(problem.geometry):
         fits: list[Solution] = []
-        if not path or path[-1].converged:
-            fits = _advance(problem, climbers, history, sigma)
-            history.append(fits)
+        if all(fit.converged for fit in history[-1]):
+            history.append(fits := _advance(problem, climbers, history, sigma))
             if path and fits[0].converged and fits[0].effective_nobs < fewest:
                 break
+            # The path goes on: at the next sigma the other fits may join that fold.
+            if _astray(fits, history[0], problem.geometry.reach):
+                fits = []
         path.append(Candidate(sigma, alpha, fits))
         tick()
     return path
@@ -163,12 +165,13 @@ def _advance(
     starts = [lead] * len(climbers) if close else [lead, *folds]
     pairs = zip(climbers, starts, strict=True)
     tasks = [climber.descend(start, sigma, _TOLERANCE) for climber, start in pairs]
-    fits = run(problem, tasks, lambda fit: not fit.converged)
-    # A fold's maximum can be finite and yet lie far beyond any other fit.
-    moved = np.linalg.norm(lead.coef - history[0][0].coef)
-    if _spread(fits) > _ASTRAY * (problem.geometry.reach + moved + _spread(history[0])):
-        return [replace(lead, status=Status.DIVERGED)]
-    return fits
+    return run(problem, tasks, lambda fit: not fit.converged)
+
+
+def _astray(fits: Sequence[Solution], first: Sequence[Solution], reach: float) -> bool:
+    """Say whether a fold's maximum, though finite, lies far beyond the other fits."""
+    moved = np.linalg.norm(fits[0].coef - first[0].coef)
+    return bool(_spread(fits) > _ASTRAY * (reach + moved + _spread(first)))
 
 
 def _spread(fits: Sequence[Solution]) -> float:

@@ -78,6 +78,12 @@ def label_by_arm(
     return pd.Series(values[0], index, name=name, copy=True)
 
 
+def as_mapping(value: Any, table: Table) -> Any:
+    """Read a Series that is too short to be per row as one value for each arm."""
+    short = isinstance(value, pd.Series) and len(value) <= _MOST_ARMS
+    return value.to_dict() if short and not table.has_length(len(value)) else value
+
+
 def refer_by_arm(table: Table, value: Any, what: str) -> ByArm:
     if isinstance(value, Mapping):
         return {

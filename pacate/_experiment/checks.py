@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -177,11 +178,22 @@ def count_clusters(blocks: Blocks) -> int:
     ]
 
 
-def refuse_one_cluster(counts: Sequence[int]) -> None:
+def fewest_clusters(rows: Block) -> float:
+    """Return the fewest clusters that any arm has."""
+    if rows.groups is None:
+        return math.inf
+    arms = range(len(rows.cost) + 1)
+    return min(
+        len(np.unique(way[rows.arm == k])) for way in rows.groups[:2] for k in arms
+    )
+
+
+def refuse_one_cluster(counts: Sequence[float]) -> None:
     if min(counts, default=2) < 2:
         raise DataError(
-            "groups has one cluster in these rows, which leaves no way to estimate "
-            "errors. Use more clusters, or groups=None to treat rows as independent."
+            "groups has one cluster in these rows, or in one arm of them, which leaves "
+            "no way to estimate errors. Use more clusters, or groups=None to treat "
+            "rows as independent."
         )
 
 

@@ -75,7 +75,11 @@ class DaskSource(Source):
                     "subset as an array", "Filter the frame, or pass a Dask Series."
                 )
             frame = frame[subset]
-        self._parts = frame[list(dict.fromkeys(names))].to_delayed()
+        used = list(dict.fromkeys(names))
+        try:
+            self._parts = frame[used].to_delayed()
+        except ValueError:  # Dask cannot push a selection through categorize()
+            self._parts = lazily(lambda p: p[used], [[p] for p in frame.to_delayed()])
 
         def count(part: pd.DataFrame) -> tuple[int, int, Counter[str]]:
             rows, missing = complete_rows(part)

@@ -71,6 +71,12 @@ def matrix_rows(design: Design, data: Any) -> tuple[Table, Any]:
 def costs_at(table: Table, cost: Any, arms: Sequence[Any]) -> Array:
     """Return (treated arms, rows) costs for every row of a table."""
     table = table.copy()
+    if (
+        isinstance(cost, pd.Series)
+        and 1 < len(cost) == len(arms) - 1
+        and set(cost.index) == set(arms[1:])
+    ):
+        cost = cost.to_dict()
     refs = costs_for(refer_by_arm(table, cost, "cost"), arms)
     frame, _ = complete_rows(table.select(columns_in(refs)))
     return _spread(values_of(frame, refs, "cost"), frame, table)

@@ -45,8 +45,9 @@ def with_checked_folds(
     if not present.any(axis=1).all() or (present.sum(axis=0) < 2).any():
         raise DataError(
             f"There are too few rows or clusters for {count} folds: each fold needs "
-            "some, and each arm must appear in two. Use more data; or avoid folds by "
-            "giving sigma a number and leaving out outcome_model and propensity_model."
+            "some, and each arm must appear in two. Use more data. A linear model "
+            "needs no folds if sigma is a number and it has no outcome_model or "
+            "propensity_model."
         )
     return folded
 

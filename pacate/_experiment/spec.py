@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pacate._experiment.arms import ByArm, columns_in, refer_by_arm
+from pacate._experiment.arms import ByArm, as_mapping, columns_in, refer_by_arm
 from pacate._experiment.formula import Formula, parse_formula
 from pacate._experiment.matrix import Matrix, attach_matrix, is_frame
 from pacate._experiment.table import PerRow, Table, as_frame, is_attached
@@ -120,10 +120,12 @@ def lay_out(spec: Spec, table: Table, scope: Mapping[str, Any]) -> Layout:
             "controls are used only by a fitted outcome_model or propensity_model. "
             'Pass outcome_model="linear", or leave controls out.'
         )
-    propensity, weights = spec.propensity, spec.weights
+    cost, propensity, weights = spec.cost, spec.propensity, spec.weights
+    if spec.several:
+        cost, propensity = (as_mapping(value, table) for value in (cost, propensity))
     return Layout(
         treatment=str(table.refer(spec.treatment, "treatment")),
-        cost=refer_by_arm(table, spec.cost, "cost"),
+        cost=refer_by_arm(table, cost, "cost"),
         propensity=None
         if propensity is None
         else refer_by_arm(table, propensity, "propensity"),

@@ -10,6 +10,7 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pacate._core.diagnostics import (
+    ENOUGH_NEAR,
     ENOUGH_ROWS,
     MOST_LEVERAGE,
     Summit,
@@ -19,7 +20,7 @@ from pacate._core.diagnostics import (
 )
 from pacate._core.problem import Problem
 from pacate._core.solver import Solution, Status
-from pacate._experiment.design import Design
+from pacate._experiment.experiment import Facts
 from pacate._util import listing
 from pacate.exceptions import DivergenceWarning, LowAttentionWarning
 
@@ -58,7 +59,7 @@ def diagnose_failure(
             f"{listing(culprits)} ran off, as a small category's coefficient can. "
             "Merge rare levels, use fit_regularized, or raise sigma"
         )
-    elif summit.attention < 1e-6 and summit.shares.max() == 1:
+    elif summit.attention.max() < 1e-6 and summit.shares.max() == 1:
         cause = (
             "every predicted effect is far from the cost, so no row gets attention. "
             "Check the cost's units and any start_params, or raise sigma"
@@ -77,7 +78,7 @@ def diagnose_failure(
 
 
 def diagnose_attention(
-    problem: Problem, summit: Summit, design: Design, ways: int
+    problem: Problem, summit: Summit, facts: Facts, ways: int
 ) -> Trouble | None:
     rows, columns = summit.effective_nobs, len(problem.geometry.center)
     if math.isfinite(summit.sigma) and rows < ENOUGH_ROWS * columns:
@@ -87,7 +88,16 @@ def diagnose_attention(
             "Raise sigma, or use fewer terms.",
             LowAttentionWarning,
         )
-    dummies = problem.geometry.dummies
+    starved = summit.attention * facts.nobs < ENOUGH_NEAR * columns
+    if math.isfinite(summit.sigma) and starved.any():
+        arms = listing(arm for arm, s in zip(facts.arms[1:], starved, strict=True) if s)
+        return Trouble(
+            f"Hardly any row is near the decision boundary of the arm {arms}, so its "
+            "attention lies in the threshold's tail, where intervals may not hold. "
+            "Check the cost, or raise sigma.",
+            LowAttentionWarning,
+        )
+    design, dummies = facts.design, problem.geometry.dummies
     if not dummies.any() and not any(f.levels for f in design.factors.values()):
         return None
     if (most := highest_leverage(problem, summit)) > MOST_LEVERAGE:

@@ -270,7 +270,7 @@ class LinearModel(FormulaModel, Objective):
                     experiment, problem, summit, kind, cov_kwds, progress
                 )
                 trouble = diagnose_attention(
-                    problem, summit, model._facts.design, covariance.ways
+                    problem, summit, model._facts, covariance.ways
                 )
             else:
                 covariance = Covariance(kind, np.full(summit.hessian.shape, np.nan))

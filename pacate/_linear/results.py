@@ -61,6 +61,15 @@ class LinearResults(Pictured):
         state = f"sigma={self.sigma:.4g}, converged={self.converged}"
         return f"<{type(self).__name__}: {state}>"
 
+    def __getstate__(self) -> dict[str, Any]:
+        experiment = self.model._experiment
+        if experiment is None or experiment.table is not None:
+            return self.__dict__
+        bare = object.__new__(type(self))  # rows on a cluster stay there
+        bare.__dict__.update(self.__dict__)
+        bare.remove_data()
+        return bare.__dict__
+
     def _experiment_for(self, feature: str) -> Experiment:
         return self.model._experiment_for(feature)
 

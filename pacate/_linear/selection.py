@@ -103,8 +103,8 @@ class SigmaSelection:
         ]
         if len(failed := self.table[~self.table["converged"]]):
             notes.append(
-                "A path ends at its first failed fit, here at sigma "
-                f"{failed['sigma'].iloc[0]:.4g}."
+                "Fits that diverged, on all rows or in a fold, are left out. The first "
+                f"was at sigma {failed['sigma'].iloc[0]:.4g}."
             )
         facts = FactTable(
             [("Sigma", f"{self.sigma:.4g}"), ("Ridge alpha", f"{self.alpha:g}")]

@@ -74,10 +74,23 @@ def _spend(gain: Array, price: Array, budget: float, seats: int) -> Array:
     seats -= int(np.count_nonzero(arm))
     left = Fraction(budget * _ROUNDING) - Fraction(math.fsum(under(arm, price)))
     rest, room = order[~sure], float(left)
-    for i, step in zip(rest.tolist(), extra[rest].tolist(), strict=True):
-        if step <= room and arm[rows[i]] == old[i] and (old[i] or seats > 0):
-            arm[rows[i]] = new[i]
-            left -= Fraction(step)
+
+    def take(row: int, to: int, step: float) -> None:
+        nonlocal left, room, seats
+        if step <= room and (arm[row] or seats > 0):
+            seats -= int(arm[row] == 0)
+            arm[row], left = to, left - Fraction(step)
             room = float(left)
-            seats -= int(old[i] == 0)
+
+    for i, step in zip(rest.tolist(), extra[rest].tolist(), strict=True):
+        if step <= room and arm[rows[i]] == old[i]:
+            take(rows[i], new[i], step)
+    # An arm below the hull may still fit where the step past it did not.
+    more, dearer = gain - under(arm, gain), price - under(arm, price)
+    to, row = np.nonzero((more > 0) & (dearer <= room))
+    returns = more[to, row] / np.maximum(dearer[to, row], 1e-100)
+    before = arm.copy()
+    for i in np.lexsort((row, -returns)):
+        if arm[row[i]] == before[row[i]]:
+            take(row[i], to[i] + 1, dearer[to[i], row[i]])
     return arm

@@ -21,7 +21,7 @@ from pacate._estimate import (
     one_of,
     square_root,
 )
-from pacate._experiment.checks import refuse_one_cluster
+from pacate._experiment.checks import fewest_clusters, refuse_one_cluster
 from pacate._experiment.describe import (
     cluster_notes,
     experiment_facts,
@@ -75,6 +75,7 @@ class Evaluation:
         rows = replace(rows, design=effect, controls=None, baseline=None)
         if rows.weights is not None and not rows.weights.all():
             rows = rows.take(np.flatnonzero(rows.weights))
+        refuse_one_cluster([fewest_clusters(rows)])
         self._facts, self._rows, self.source = facts, rows, source
         self.nobs = facts.nobs
         self._arm = best_arm(rows.design, rows.cost)
@@ -114,7 +115,6 @@ class Evaluation:
             name = f"all {label}" if self._facts.spec.several else "all"
             pairs[f"{name} vs none"], pairs[f"rule vs {name}"] = (k, 0), (self._arm, k)
         means = self._gains(self._rows, list(pairs.values()))
-        refuse_one_cluster(means.clusters)
         # A blanket policy learns nothing from the other folds.
         blanket = np.arange(len(pairs)) % 2 == 1
         se = np.where(blanket, means.se, self._widen(means).se)

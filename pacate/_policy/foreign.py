@@ -129,6 +129,8 @@ def cate_from_scores(
     sigma = check_number("sigma", sigma, 0, ends="()")
     if hasattr(scores, "detach"):  # a tensor, perhaps with a gradient or on a device
         scores = scores.detach().cpu().double().numpy()
+    if isinstance(scores, pd.DataFrame) and scores.shape[1] == 1:
+        scores = scores.iloc[:, 0]
     logits = np.asarray(scores, dtype=float)
     if logits.ndim and logits.size != len(logits):
         raise DataError(

@@ -21,7 +21,8 @@ class Overlap:
     Attributes
     ----------
     propensity : DataFrame
-        For the rows of each arm, quantiles of the chance of treatment.
+        For the rows of each arm, quantiles of the chance of treatment. With several
+        treated arms, quantiles over all rows of the chance of each arm.
     balance : DataFrame
         For each control, the treated mean less the control mean in pooled standard
         deviations: ``raw``, and ``weighted`` by inverse propensity. With several
@@ -33,8 +34,10 @@ class Overlap:
         assert rows.propensity is not None
         self._facts = facts
         members = [rows.arm == k for k in range(len(facts.arms))]
-        chance = rows.propensity[1:].sum(axis=0)
-        self._chances = {a: chance[m] for a, m in zip(facts.arms, members, strict=True)}
+        chances = list(rows.propensity)
+        if len(members) == 2:
+            chances = [rows.propensity[1, member] for member in members]
+        self._chances = dict(zip(facts.arms, chances, strict=True))
         self.propensity = pd.DataFrame(
             [np.quantile(c, [0, 0.05, 0.5, 0.95, 1]) for c in self._chances.values()],
             pd.Index(facts.arms, name="arm"),

@@ -199,7 +199,9 @@ class Decides(ABC):
                 DataWarning,
             )
         if rule.several:
-            return pd.Series(pd.Index(rule.arms)[arm], rows.labels, name="arm")
+            return pd.Series(
+                pd.Index(rule.arms, tupleize_cols=False)[arm], rows.labels, name="arm"
+            )
         return pd.Series(arm > 0, rows.labels, name="treat")
 
 

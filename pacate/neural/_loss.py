@@ -72,7 +72,7 @@ class ProfitAlignedLoss(nn.Module):
         Tensor
         """
         sigma = check_number("sigma", self.sigma, 0, ends="(]")
-        if effect.dtype in (torch.float16, torch.bfloat16):
+        if effect.dtype not in (torch.float32, torch.float64):
             effect = effect.float()
         target = _like(effect, target, "target")
         if math.isinf(sigma) or type(self.distribution) is Uniform:
@@ -90,6 +90,8 @@ class ProfitAlignedLoss(nn.Module):
 
 def _like(effect: Tensor, values: Any, name: str) -> Tensor:
     """Match the effects' shape; broadcasting could pair each row with every other."""
+    if not isinstance(values, Tensor):
+        values = np.array(values, dtype=float)
     values = torch.as_tensor(values, dtype=effect.dtype, device=effect.device)
     if not values.ndim:
         return values.expand(effect.shape)

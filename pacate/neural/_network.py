@@ -58,6 +58,8 @@ class Scaling:
 def forward(network: nn.Module, x: Tensor) -> Tensor:
     """Return one number per row."""
     out = network(x)
+    if isinstance(out, Tensor) and not out.ndim:  # one row, squeezed
+        out = out[None]
     if not isinstance(out, Tensor) or out.shape not in [(len(x),), (len(x), 1)]:
         raise ValueError(
             f"network must return one effect per row, but gave shape "
@@ -70,7 +72,8 @@ def forward(network: nn.Module, x: Tensor) -> Tensor:
 class NetworkEffects:
     """A trained network on the CPU.
 
-    It runs in double precision, so that a row's effect does not depend on its batch.
+    It runs in double precision if it can, so that a row's effect does not depend on
+    its batch.
     """
 
     def __init__(
@@ -78,6 +81,11 @@ class NetworkEffects:
     ) -> None:
         self.network = copy.deepcopy(network).cpu().double().eval()
         self._scaling, self._architecture = scaling, architecture
+        self._dtype = torch.float64
+        try:
+            self(np.zeros((scaling.columns.max() + 1, 2)))
+        except RuntimeError:  # it casts its input, or holds tensors of its own
+            self.network, self._dtype = self.network.float(), torch.float32
 
     def __call__(self, design: Array) -> Array:
         scaling = self._scaling
@@ -86,7 +94,7 @@ class NetworkEffects:
         with torch.no_grad():
             for start in range(0, len(known), _ROWS_AT_ONCE):
                 rows = known[start : start + _ROWS_AT_ONCE]
-                x = torch.from_numpy(scaling.inputs(design[:, rows]))
+                x = torch.from_numpy(scaling.inputs(design[:, rows])).to(self._dtype)
                 out[rows] = forward(self.network, x).numpy()
         return scaling.level + scaling.unit * out[None]
 

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pacate._core.blocks import Block
 from pacate._core.diagnostics import calibration_sums
+from pacate._experiment.checks import fewest_clusters
 from pacate._experiment.describe import experiment_facts, experiment_notes
 from pacate._experiment.experiment import Experiment
 from pacate._policy.evaluation import Evaluation
@@ -38,7 +39,7 @@ class NeuralResults(Fitted):
         For each stage, its ``sigma``; held-out ``profit``, ``se``, ``mse`` and
         ``paired_se``; the ``epochs`` to its best loss; and whether it was ``selected``.
     network : torch.nn.Module
-        The trained network, on the CPU in double precision.
+        The trained network, on the CPU; in double precision if it can run so.
     nobs : int
         Rows used, held-out ones included.
     model : NeuralCATE
@@ -56,7 +57,11 @@ class NeuralResults(Fitted):
         self._rule = Rule.of(
             self._facts, self.sigma, above / below if below else math.nan, self._effects
         )
-        self._validation = Evaluation(self._facts, held_out, effect, "validation")
+        self._held_out, self._validation = len(held_out), None
+        if fewest_clusters(held_out) > 1:
+            self._validation = Evaluation(self._facts, held_out, effect, "validation")
+        else:
+            self.table[["se", "paired_se"]] = math.nan
         if (self.table["epochs"] == plan.settings.epochs).any():
             warn(
                 "The held-out loss was still falling at the last epoch. Raise epochs.",
@@ -88,8 +93,7 @@ class NeuralResults(Fitted):
             ("Distribution", type(self.model.distribution).__name__.lower()),
             ("Sigma", f"{self.sigma:.4g} ({how})"),
             ("Network weights", str(sum(p.numel() for p in self.network.parameters()))),
-            ("Held-out rows", str(len(held_out._rows))),
-            ("Share recommended", f"{held_out.share:.3f}"),
+            ("Held-out rows", str(self._held_out)),
         ]
         labels = [
             f"{row.sigma:.4g}{' *' if row.selected else ''}"
@@ -98,13 +102,18 @@ class NeuralResults(Fitted):
         stages = FigureTable(
             table.drop(columns=["sigma", "selected"]).set_axis(labels), "sigma"
         )
-        notes = [
-            *held_out._notes(alpha),
+        tables, notes = [], ["Too few clusters were held out for standard errors."]
+        if held_out is not None:
+            facts.append(("Share recommended", f"{held_out.share:.3f}"))
+            tables, notes = held_out._tables(alpha), held_out._notes(alpha)
+        if not table["epochs"].any():
+            notes.append(
+                "No epoch improved the held-out loss, so the network is untrained. "
+                "Either the effect varies too little to learn, or learning_rate is too "
+                "high."
+            )
+        notes += [
             "A network has no coefficients to test. For those, use ProfitAlignedCATE.",
             *experiment_notes(self._facts),
         ]
-        return Report(
-            "NeuralCATE Results",
-            [FactTable(facts), stages, *held_out._tables(alpha)],
-            notes,
-        )
+        return Report("NeuralCATE Results", [FactTable(facts), stages, *tables], notes)

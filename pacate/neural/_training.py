@@ -49,8 +49,10 @@ class _Sample(NamedTuple):
     weights: Tensor
 
 
-def learn_scaling(rows: Block) -> Scaling:
-    columns = np.flatnonzero(np.ptp(rows.design, axis=1) > 0)
+def learn_scaling(rows: Block, held_out: Block) -> Scaling:
+    # Which columns are inputs must not depend on the split.
+    both = np.hstack([rows.design, held_out.design])
+    columns = np.flatnonzero(np.ptp(both, axis=1) > 0)
     if not len(columns):
         raise DataError(
             "The network has no input that varies. Add terms to the formula."
@@ -58,7 +60,10 @@ def learn_scaling(rows: Block) -> Scaling:
     x, target = rows.design[columns], rows.target[0]
     level = np.average(target, weights=rows.weights)
     unit = math.sqrt(np.average((target - level) ** 2, weights=rows.weights)) or 1.0
-    return Scaling(columns, x.mean(axis=1), x.std(axis=1), float(level), unit)
+    spread = np.where(
+        np.ptp(x, axis=1) > 0, x.std(axis=1), np.ptp(both, axis=1)[columns]
+    )
+    return Scaling(columns, x.mean(axis=1), spread, float(level), unit)
 
 
 @contextlib.contextmanager
@@ -97,7 +102,7 @@ class Trainer:
     """One network, its training rows and its held-out rows."""
 
     def __init__(self, settings: Settings, train: Block, held_out: Block) -> None:
-        self.settings, self.scaling = settings, learn_scaling(train)
+        self.settings, self.scaling = settings, learn_scaling(train, held_out)
         self._train, self._held_out = self._sample(train), self._sample(held_out)
         given, inputs = settings.network, len(self.scaling.columns)
         network = (
@@ -175,6 +180,10 @@ class Trainer:
             for batch in self._batches():
                 x, *rest = (part[batch] for part in sample)
                 value = factor * loss(forward(live, x), *rest)
+                if not value.isfinite():
+                    raise ValueError(
+                        "Training gave NaN. Lower learning_rate, or check the network."
+                    )
                 if first is not None and settings.rank_penalty:
                     value = (
                         value
@@ -188,10 +197,6 @@ class Trainer:
             tick()
             if (found := judge(average)) < best:
                 best, best_epoch, self.network = found, epoch, copy.deepcopy(average)
-            elif not math.isfinite(found):
-                raise ValueError(
-                    "Training gave NaN. Lower learning_rate, or check the network."
-                )
             elif epoch - best_epoch >= settings.patience:
                 break
         return best_epoch
