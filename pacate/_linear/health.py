@@ -102,9 +102,9 @@ def diagnose_attention(
         return None
     if (most := highest_leverage(problem, summit)) > MOST_LEVERAGE:
         return Trouble(
-            f"One row has a leverage of {most:.2f}: some coefficient, as of a small "
-            "category, has attention on too few rows for its interval to hold. Merge "
-            "rare levels, or raise sigma.",
+            f"One row has a leverage of {most:.2f}: some coefficient has attention on "
+            "too few rows for its interval to hold. Merge rare levels, take logs of "
+            "covariates with extreme values, or raise sigma.",
             LowAttentionWarning,
         )
     if (
