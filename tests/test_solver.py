@@ -173,6 +173,16 @@ def test_default_profit_on_the_papers_designs(make, least):
     assert np.mean(errors) <= 1.52
 
 
+@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
+def test_a_slope_that_rests_on_one_extreme_row_warns(data, unit):
+    wealth = np.random.default_rng(0).normal(size=len(data))
+    wealth[5] = 2 * np.sqrt(len(data))
+    built = model(data.assign(wealth=unit * wealth), "y ~ x + wealth", sigma=np.inf)
+    hat = (np.linalg.qr(built.exog)[0] ** 2).sum(axis=1)
+    with pytest.warns(LowAttentionWarning, match=f"leverage of {hat.max():.2f}"):
+        built.fit()
+
+
 def test_a_dummy_for_one_row_warns_and_spares_the_other_errors(data):
     built = model(
         data.assign(one=1 * (data.index == 5)),

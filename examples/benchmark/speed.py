@@ -56,7 +56,8 @@ class Trial:
         from glum import GeneralizedLinearRegressor
 
         logit = GeneralizedLinearRegressor(family="binomial", alpha=0, robust=True)
-        logit.fit(self.x[:, 1:], 1.0 * (self.y > 1), store_covariance_matrix=True)
+        covariates = self.x[:, 1:].copy()  # glum needs them contiguous
+        logit.fit(covariates, 1.0 * (self.y > 1), store_covariance_matrix=True)
         return logit.std_errors()
 
 

@@ -37,16 +37,25 @@ def all_rows(rng):
     return {"by": res.effective_nobs / k, "each": inside.mean(), "joint": float(joint)}
 
 
-def small_category(rng):
-    """Two thousand rows, of which 2 to 100 have a coefficient of their own."""
-    rare = np.arange(2000) < int(between(rng, 2, 100))
-    x = np.c_[np.ones(2000), rng.normal(size=2000), rare]
-    res, inside = fit(rng, x, np.array([1, 1, 0.3]), between(rng, 0.3, 5))
+def last_column(rng, column, effect):
+    x = np.c_[np.ones(len(column)), rng.normal(size=len(column)), column]
+    res, inside = fit(rng, x, np.array([1, 1, effect]), between(rng, 0.3, 5))
     if not res.converged:
         return {}
     root = x * np.sqrt(res.attention.to_numpy())[:, None]
     leverage = (np.linalg.qr(root)[0] ** 2).sum(axis=1).max()
     return {"by": leverage, "its interval": float(inside[-1])}
+
+
+def small_category(rng):
+    """Two thousand rows, of which 2 to 100 have a coefficient of their own."""
+    return last_column(rng, np.arange(2000) < int(between(rng, 2, 100)), 0.3)
+
+
+def skewed_covariate(rng):
+    """A log-normal covariate with no effect, in 200 to 3,000 rows."""
+    rows = int(between(rng, 200, 3000))
+    return last_column(rng, rng.lognormal(0, rng.uniform(0.5, 2), rows), 0.0)
 
 
 def far_cost(rng):
@@ -60,10 +69,12 @@ def far_cost(rng):
 
 if __name__ == "__main__":
     args = arguments(__doc__.splitlines()[0], 12_000)
+    leverages = [0, 0.05, 0.1, 0.2, 0.3, 0.5, 1.001]
     for name, cell, edges in [
         ("Effective rows per column", all_rows, [0, 5, 10, 20, 50, 100, np.inf]),
         ("Total attention per column", far_cost, [0, 2, 5, 10, 20, 50, np.inf]),
-        ("Highest leverage", small_category, [0, 0.05, 0.1, 0.2, 0.3, 0.5, 1.001]),
+        ("Highest leverage, small category", small_category, leverages),
+        ("Highest leverage, skewed covariate", skewed_covariate, leverages),
     ]:
         if args.only in name:
             found = simulate(cell, name, args).dropna()

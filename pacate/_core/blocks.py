@@ -86,6 +86,13 @@ class Block:
         return [self.take(slice(i, i + size)) for i in range(0, len(self), size)]
 
 
+def take_rows(values: Array, rows: Array) -> Array:
+    """Return ``values[:, rows]``, faster where whole rows are adjacent."""
+    if values.flags.f_contiguous:
+        return values.T.take(rows, axis=0).T
+    return values[:, rows]
+
+
 def add(left: Any, right: Any) -> Any:
     """Add numbers and arrays, or tuples and lists of them."""
     if isinstance(left, tuple | list):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pacate._core.blocks import Block
+from pacate._core.blocks import Block, add
 from pacate._core.loss import best_arm
 from pacate._core.problem import Problem, row_attention, weighted_gram
 from pacate._core.solver import Solution
@@ -17,7 +17,8 @@ from pacate._util import Array
 # The limits come from examples/simulations/attention_limit.py.
 ENOUGH_ROWS = 20  # effective rows per column
 ENOUGH_NEAR = 10  # total attention per column
-MOST_LEVERAGE = 0.2
+MOST_LEVERAGE = 0.5
+MOST_DUMMY_LEVERAGE = 0.2
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,17 @@ class Summit:
     effective_nobs: float
     shares: Array  # of rows for which each arm is recommended
     calibration: float  # least-squares slope of Y* - cost on effect - cost
+    leverage_bound: float  # on any row's; loose, and from the Hessian
 
 
 def inspect(problem: Problem, solution: Solution, penalty: Array) -> Summit:
     """Measure the solution in one pass."""
     lens, sigma = problem.lens, solution.sigma
     multipliers = lens.weights(solution.coef)
+    # A row's squared length in white coordinates is at most ``stretch @ x**2``.
+    after = lens.after[: multipliers.shape[1], : multipliers.shape[1]]
+    stretch = (after**2).sum(axis=1)
+    stretch *= np.linalg.norm(after / np.sqrt(stretch)[:, None], 2) ** 2
 
     def sums(block: Block) -> tuple[Any, ...]:
         x = lens.columns(block)
@@ -54,19 +60,27 @@ def inspect(problem: Problem, solution: Solution, penalty: Array) -> Summit:
             attention @ attention,
             np.bincount(best_arm(effect, block.cost), block.weights, lens.arms + 1),
             calibration_sums(block, effect),
+            (attention * (stretch @ np.square(x))).max(),
         )
 
-    mass, value, hessian, first, second, chosen, slope = problem.blocks.reduce(sums)
+    mass, value, hessian, first, second, chosen, slope, longest = problem.blocks.reduce(
+        sums, lambda a, b: (*add(a[:-1], b[:-1]), max(a[-1], b[-1]))
+    )
+    hessian = lens.whiten(hessian) / mass - penalty
+    flattest = (
+        mass * np.linalg.eigvalsh(-hessian)[0] if np.isfinite(hessian).all() else 0
+    )
     return Summit(
         coef=solution.coef,
         sigma=sigma,
         penalty=penalty,
         objective=value / mass * problem.loss.peak(sigma),
-        hessian=lens.whiten(hessian) / mass - penalty,
+        hessian=hessian,
         attention=first / mass,
         effective_nobs=first.mean() ** 2 / second if second > 0 else 0.0,
         shares=chosen / mass,
         calibration=slope[0] / slope[1] if slope[1] > 0 else math.nan,
+        leverage_bound=longest / flattest if flattest > 0 else math.inf,
     )
 
 

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pacate._core.blocks import Block, Blocks, add
+from pacate._core.blocks import Block, Blocks, take_rows
 from pacate._core.geometry import Geometry
 from pacate._core.loss import Loss, Terms
 from pacate._core.threads import outer_sum
@@ -98,27 +98,33 @@ class Problem:
         totals = self.blocks.reduce(
             partial(_at_one_point if shared else _at_each_point, lens, queries)
         )
-        return [
-            Sums(
-                value / mass,
-                lens.after.T @ gradient / mass,
-                None if hessian is None else lens.whiten(hessian) / mass,
-                attention**2 / squares if squares > 0 else 0.0,
-            )
-            for mass, value, gradient, hessian, attention, squares in totals
-        ]
+        return [_as_means(lens, total) for total in totals]
 
 
-def _sum_terms(x: Array, terms: Terms, weights: Array | None) -> tuple[Any, ...]:
+def _sum_terms(x: Array, terms: Terms, weights: Array | None) -> Array:
+    """Pack a block's sums into one vector, which is quick to add to the next's."""
     value, slope, attention, curvature = terms
     focus, mass = row_attention(attention), len(value)
     if weights is not None:
         value, slope, focus = value * weights, slope * weights, focus * weights
         curvature = None if curvature is None else curvature * weights
         mass = weights.sum()
-    hessian = None if curvature is None else weighted_gram(x, curvature)
-    gradient = outer_sum(slope, x).ravel()
-    return mass, value.sum(), gradient, hessian, focus.sum(), focus @ focus
+    parts: Any = [[mass, value.sum(), focus.sum(), focus @ focus], outer_sum(slope, x)]
+    if curvature is not None:
+        parts.append(weighted_gram(x, curvature))
+    return np.concatenate(parts, axis=None)
+
+
+def _as_means(lens: Lens, total: Array) -> Sums:
+    size = len(lens.after)
+    mass, value, attention, squares = total[:4]
+    gradient, hessian = total[4 : 4 + size], total[4 + size :]
+    return Sums(
+        value / mass,
+        lens.after.T @ gradient / mass,
+        lens.whiten(hessian.reshape(size, size)) / mass if hessian.size else None,
+        attention**2 / squares if squares > 0 else 0.0,
+    )
 
 
 def _at_each_point(lens: Lens, queries: Sequence[Query], block: Block) -> list[Any]:
@@ -133,10 +139,10 @@ def _at_each_point(lens: Lens, queries: Sequence[Query], block: Block) -> list[A
     return sums
 
 
-def _at_one_point(lens: Lens, queries: Sequence[Query], block: Block) -> list[Any]:
+def _at_one_point(lens: Lens, queries: Sequence[Query], block: Block) -> Array:
     """Sum each fold once, which answers queries that differ only in their holdout."""
     assert block.fold is not None
-    query, x, by_fold = queries[0], lens.columns(block), {}
+    query, x, by_fold = queries[0], lens.columns(block), []
     effect = lens.weights(query.coef) @ x
     terms = lens.terms(block, effect, query.sigma, any(q.hessian for q in queries))
     for fold in range(block.fold.max() + 1):
@@ -144,12 +150,9 @@ def _at_one_point(lens: Lens, queries: Sequence[Query], block: Block) -> list[An
         part: Any = [
             t if t is None else t.take(rows, -1) for t in (*terms, block.weights)
         ]
-        by_fold[fold] = _sum_terms(x[:, rows], Terms(*part[:-1]), part[-1])
-    nothing = [None if total is None else 0 * total for total in by_fold[0]]
-    return [
-        reduce(add, (s for fold, s in by_fold.items() if fold != q.holdout), nothing)
-        for q in queries
-    ]
+        by_fold.append(_sum_terms(take_rows(x, rows), Terms(*part[:-1]), part[-1]))
+    used = [[fold != q.holdout for fold in range(len(by_fold))] for q in queries]
+    return np.array(used, dtype=float) @ by_fold
 
 
 def row_attention(attention: Array) -> Array:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pacate._core.blocks import Block
+from pacate._core.blocks import Block, take_rows
 from pacate._core.diagnostics import ENOUGH_ROWS
 from pacate._core.geometry import Geometry
 from pacate._core.loss import best_arm, under
@@ -195,7 +195,7 @@ def score_path(problem: Problem, path: Sequence[Candidate], ways: int) -> Means:
         effects = np.zeros((len(path), lens.arms, len(block)))
         for fold in range(multipliers.shape[1]):
             rows = np.flatnonzero(block.fold == fold)
-            effects[..., rows] = multipliers[:, fold] @ x[:, rows]
+            effects[..., rows] = multipliers[:, fold] @ take_rows(x, rows)
         return score_effects(block, effects)
 
     return estimate_means(problem.blocks, held_out, ways)

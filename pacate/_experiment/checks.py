@@ -113,6 +113,12 @@ def check_stated_propensity(
     mean = found.propensity.total[1:, None] / found.mass
     varies = bool((found.propensity.low < found.propensity.high).any())
 
+    # The errors below are never smaller than these, so most trials need no pass.
+    least = np.sqrt(mean * (1 - mean) / found.sizes.sum())
+    apart = np.abs(found.masses[1:, None] / found.mass - mean)
+    if not varies and (apart < -special.ndtri(_PLAINLY / 2) * least).all():
+        return
+
     def surprises(block: Block) -> Values:
         assert block.propensity is not None
         chance = block.propensity[1:]

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from pacate._core.diagnostics import (
     ENOUGH_NEAR,
     ENOUGH_ROWS,
+    MOST_DUMMY_LEVERAGE,
     MOST_LEVERAGE,
     Summit,
     attention_gram,
@@ -98,9 +99,13 @@ def diagnose_attention(
             LowAttentionWarning,
         )
     design, dummies = facts.design, problem.geometry.dummies
-    if not dummies.any() and not any(f.levels for f in design.factors.values()):
-        return None
-    if (most := highest_leverage(problem, summit)) > MOST_LEVERAGE:
+    levels = dummies.any() or any(f.levels for f in design.factors.values())
+    limit = MOST_DUMMY_LEVERAGE if levels else MOST_LEVERAGE
+    # The bound spares most large fits two passes. Halving allows for its Hessian.
+    if (
+        summit.leverage_bound > limit / 2
+        and (most := highest_leverage(problem, summit)) > limit
+    ):
         return Trouble(
             f"One row has a leverage of {most:.2f}: some coefficient has attention on "
             "too few rows for its interval to hold. Merge rare levels, take logs of "
@@ -109,6 +114,7 @@ def diagnose_attention(
         )
     if (
         ways
+        and dummies.any()
         and (thin := dummies & (effective_clusters(problem, summit, ways) < 2.5)).any()
     ):
         return Trouble(

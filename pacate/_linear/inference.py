@@ -75,6 +75,7 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
         self.model, self._fit, self._facts = model, fit, model._facts
         self._transform = model._geometry.transform
         self._flat = self._transform @ fit.solution.coef
+        self._terms = pd.Index(self._facts.design.names)
         self.params = self._by_term(self._flat)
         self.nobs, self.k_constant = self._facts.nobs, model.k_constant
         self.df_model, self.df_resid = model.df_model, model.df_resid
@@ -98,7 +99,7 @@ class Inference(GenericLikelihoodModelResults, ResultsWrapper):
         )
 
     def _by_term(self, flat: Array) -> Any:
-        names = pd.Index(self._facts.design.names)
+        names = self._terms.copy()
         return self._facts.label(flat.reshape(-1, len(names)), names, None)
 
     @property
