@@ -72,7 +72,7 @@ def test_curves_are_cumulative_scores(holdout):
     for curve, cost in [(found.qini_curve(), 0), (found.profit_curve(), holdout.price)]:
         order = np.argsort(-(holdout.tau - cost))
         gains = (transformed(holdout) - cost)[order]
-        close(curve.value[1:], gains.cumsum()[19::20] / 2000)
+        close(curve.value.iloc[1:], gains.cumsum()[19::20] / 2000)
         close(curve.se.iloc[-1], gains.sem(ddof=0))
 
 

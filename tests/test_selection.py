@@ -118,4 +118,4 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal, show, hidden):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda self: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)
     with progress_bar(3, "Work", show) as bar:
-        assert bar.disable == hidden
+        assert bool(bar.disable) == hidden
