@@ -187,9 +187,13 @@ def test_rows_that_a_term_leaves_undefined_are_reported(data):
         model(data, "y ~ np.log(x)")
 
 
-def test_levels_that_differ_by_case_warn(data):
-    data.loc[:300, "region"] = "East "
-    with pytest.warns(DataWarning, match="case or spaces"):
+@pytest.mark.parametrize(
+    ("twins", "cause"),
+    [(["Bern", "bern "], "case or spaces"), (["Gen\xe8ve", "Gene\u0300ve"], "accents")],
+)
+def test_one_level_written_in_two_ways_warns(data, twins, cause):
+    data.loc[:599, "region"] = twins * 300
+    with pytest.warns(DataWarning, match=cause):
         model(data)
 
 

@@ -34,8 +34,7 @@ def find_arms(
     what, found = describe(column, "treatment"), listing(labels)
     if twins := col.near_twins(labels):
         raise DataError(
-            f"{what} has labels that differ only by case or spaces: {listing(twins)} "
-            f"(found {found}). Clean it first, as with .str.strip().str.lower()."
+            f"{what} has labels that {col.describe_twins(twins)} (found {found})."
         )
     if len(labels) == 1:
         dropped = " once incomplete rows are dropped" if source.missing else ""

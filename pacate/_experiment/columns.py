@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -167,8 +168,18 @@ def refuse_numbers_as_text(values: Sequence[Any], what: str, cure: str = "") -> 
 
 
 def near_twins(labels: Iterable[Any]) -> list[Any]:
-    """Return the labels that differ from another only by case or spaces."""
+    """Return the labels that differ from another only by case, spaces or encoding."""
     alike = defaultdict(list)
     for label in labels:
-        alike["".join(str(label).split()).casefold()].append(label)
+        text = unicodedata.normalize("NFC", str(label))
+        alike["".join(text.split()).casefold()].append(label)
     return [label for twins in alike.values() if len(twins) > 1 for label in twins]
+
+
+def describe_twins(twins: Sequence[Any]) -> str:
+    """Say how near twins differ, and how to make them one."""
+    if all(unicodedata.is_normalized("NFC", str(label)) for label in twins):
+        cause, cure = "case or spaces", ".str.strip().str.lower()"
+    else:
+        cause, cure = "how their accents are encoded", '.str.normalize("NFC")'
+    return f"differ only by {cause}: {listing(twins)}. Merge them with {cure}"

@@ -58,7 +58,10 @@ def parse_formula(
     try:
         description = patsy.ModelDesc.from_formula(text)
     except patsy.PatsyError as error:
-        raise DataError(f"{argument} cannot be parsed: {error}") from error
+        raise DataError(
+            f"{argument} cannot be parsed: {error}\nCheck its brackets, and write a "
+            'name that has unusual characters as Q("its name").'
+        ) from error
     left = [factor.code for term in description.lhs_termlist for factor in term.factors]
     if len(left) > 1:
         raise DataError(
@@ -214,9 +217,8 @@ def _settle(declared: _Declared, seen: list[_Sighting], source: Source) -> Facto
         levels = stated
     if twins := col.near_twins(levels):
         warn(
-            f"{what} has levels that differ only by case or spaces: {listing(twins)}. "
-            "Each gets its own coefficient. If they are one level, clean the column "
-            "with .str.strip().str.lower().",
+            f"{what} has levels that {col.describe_twins(twins)}, or each gets its "
+            "own coefficient.",
             DataWarning,
         )
     if blank := [v for v in levels if isinstance(v, str) and not v.strip()]:

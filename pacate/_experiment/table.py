@@ -56,8 +56,8 @@ def no_such_column(name: str, available: Iterable[Hashable], what: str) -> DataE
         )
     elif alike:
         hint = (
-            f"There is {alike[0]!r}, which differs by case, spaces or a byte-order "
-            "mark: rename it."
+            f"There is {alike[0]!r}, which differs by case, spaces, encoding or a "
+            "byte-order mark: rename it."
         )
     elif dotted:
         hint = f'In a formula, write a name with dots or spaces as Q("{dotted[0]}").'
