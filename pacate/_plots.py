@@ -171,6 +171,7 @@ def sigma_path(table: pd.DataFrame, frontier: bool, ax: Any) -> Any:
     if frontier:
         title = "Profit against accuracy as sigma falls"
         x = "Held-out mean squared error against the scores"
+        ax.locator_params(axis="x", nbins=5)  # long labels collide in a narrow panel
     else:
         title, x = "Choice of sigma", "Sigma (inf is least squares)"
         ax.set_xticks(range(len(sigmas)), [f"{s:.2g}" for s in sigmas], rotation=45)
@@ -239,6 +240,7 @@ def balance(table: pd.DataFrame, ax: Any) -> Any:
     ax.axvspan(-0.1, 0.1, color=_GREY, alpha=0.1, lw=0, label="Within 0.1")
     ax.plot(table["raw"], places, "s", color=_RED, mfc="none", label="Raw")
     ax.plot(table["weighted"], places, "o", color=_BLUE, label="Weighted")
+    ax.locator_params(axis="x", nbins=5)
     return _finish(
         ax, "Balance", "Treated less control, in standard deviations", "Control"
     )
