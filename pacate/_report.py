@@ -38,6 +38,11 @@ _LATEX = str.maketrans(
 Fact = tuple[str, str]
 
 
+def sigma_labels(table: pd.DataFrame) -> list[str]:
+    """Label a table of candidates by sigma, with a star on the one selected."""
+    return [f"{r.sigma:.4g}{' *' if r.selected else ''}" for r in table.itertuples()]
+
+
 def number(value: float) -> str:
     """Format to four decimals, or with an exponent where those would hide it."""
     if not math.isfinite(value):

@@ -214,6 +214,13 @@ def score_effects(block: Block, effects: Array) -> Values:
     return Values(np.array(values), share_sums)
 
 
+def score_columns(scores: Means, paired: Array) -> dict[str, Array]:
+    """Name the candidates' held-out figures, as their table shows them."""
+    profit, mse = np.split(scores.mean, 2)
+    se = scores.se[: len(profit)]
+    return {"profit": profit, "se": se, "mse": mse, "paired_se": paired}
+
+
 def choose(scores: Means, criterion: str, rule: str) -> tuple[int, Array]:
     """Pick among candidates listed safest first.
 

@@ -179,9 +179,8 @@ def refuse_collinear(basis: Basis, design: Design, nobs: int) -> None:
 
 
 def count_clusters(blocks: Blocks) -> int:
-    return blocks.cluster_gram(lambda block: block.weigh(np.ones((1, len(block)))), 0)[
-        1
-    ]
+    _, count = blocks.cluster_gram(lambda b: b.weigh(np.ones((1, len(b)))), 0)
+    return count
 
 
 def fewest_clusters(rows: Block) -> float:

@@ -72,10 +72,8 @@ class _Learner:
         ]
         self._model.set_params(**dict.fromkeys(unseeded, scoring.seed % 2**31))
         self._x = controls_of(rows).T
-        names, composer = (
-            list(scoring.control_names),
-            require("sklearn.compose", argument),
-        )
+        names = list(scoring.control_names)
+        composer = require("sklearn.compose", argument)
         if not scoring.controls_as_frame and "Intercept" in names[:-1]:
             self._x = np.delete(self._x, names.index("Intercept"), axis=1)
             names.remove("Intercept")

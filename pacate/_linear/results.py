@@ -185,9 +185,10 @@ class LinearResults(Pictured):
             With ``value``, ``se``, ``pvalue`` and ``conf_int()``; by arm if there
             are several.
         """
-        found = one_of(self._average, 0)
         if self._facts.spec.several:
             found = all_of(self._average, pd.Index(self._facts.arms[1:]))
+        else:
+            found = one_of(self._average, 0)
         return replace(found, df=min(found.df, self._df))
 
     def _test_heterogeneity(

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pacate import _plots
-from pacate._core.selection import Choice, Search
-from pacate._report import FactTable, FigureTable, Report
+from pacate._core.selection import Choice, Search, score_columns
+from pacate._report import FactTable, FigureTable, Report, sigma_labels
 from pacate._util import check_choice, check_count, check_number
 
 
@@ -59,14 +59,11 @@ class SigmaSelection:
 
     def __init__(self, choice: Choice, fit: Callable[..., Any]) -> None:
         self._choice, self._fit = choice, fit
-        candidates, count = choice.candidates, len(choice.scored)
+        candidates = choice.candidates
         self.sigma = candidates[choice.chosen].sigma
         self.alpha = candidates[choice.chosen].alpha
         scores = {
-            "profit": choice.scores.mean[:count],
-            "se": choice.scores.se[:count],
-            "mse": choice.scores.mean[count:],
-            "paired_se": choice.paired,
+            **score_columns(choice.scores, choice.paired),
             "effective_nobs": [
                 candidates[i].fits[0].effective_nobs for i in choice.scored
             ],
@@ -89,9 +86,7 @@ class SigmaSelection:
     def summary(self) -> Report:
         """Return the table as a printable summary."""
         table, search = self.table[self.table["converged"]], self._choice.search
-        labels = [
-            f"{r.sigma:.4g}{' *' if r.selected else ''}" for r in table.itertuples()
-        ]
+        labels = sigma_labels(table)
         shown = table[["alpha", "profit", "se", "mse", "paired_se"]].assign(
             effective_nobs=table["effective_nobs"].round().astype(int)
         )

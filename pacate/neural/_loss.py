@@ -9,7 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pacate._core.loss import Loss
 from pacate._util import check_choice, check_number
 from pacate.distributions import Logistic, Normal, Threshold, Uniform, _resolve
 
@@ -155,8 +154,3 @@ class _Surrogate(torch.autograd.Function):
             return by_effect, None, None, None, None
         by_target = gradients[0] * _cdf_and_partial_mean(z, ctx.threshold)[0]
         return by_effect, by_target, -by_effect - by_target, None, None
-
-
-def unit_curvature(threshold: Threshold, sigma: float) -> float:
-    """Return the factor that gives the loss the same curvature at every sigma."""
-    return 1 / Loss(threshold).peak(sigma)

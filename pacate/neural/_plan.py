@@ -11,12 +11,10 @@ import pandas as pd
 
 from pacate._core.blocks import ArrayBlocks, Block
 from pacate._core.means import estimate_means
-from pacate._core.selection import choose, score_effects
+from pacate._core.selection import choose, score_columns, score_effects
 from pacate._experiment.experiment import Facts
 from pacate._experiment.scores import with_checked_folds
-from pacate._util import (
-    progress_bar,
-)
+from pacate._util import progress_bar
 from pacate.neural._network import Architecture, NetworkEffects
 from pacate.neural._training import Settings, Trainer, enough_threads, own_randomness
 
@@ -66,16 +64,14 @@ class Plan:
             stacked, lambda block: score_effects(block, block.design), facts.ways
         )
         chosen, paired = choose(scores, self.criterion, self.rule)
-        chosen, count = chosen if self.sigma == "cv" else len(sigmas) - 1, len(sigmas)
+        if self.sigma != "cv":
+            chosen = len(sigmas) - 1
         table = pd.DataFrame(
             {
                 "sigma": sigmas,
-                "profit": scores.mean[:count],
-                "se": scores.se[:count],
-                "mse": scores.mean[count:],
-                "paired_se": paired,
+                **score_columns(scores, paired),
                 "epochs": epochs,
-                "selected": np.arange(count) == chosen,
+                "selected": np.arange(len(sigmas)) == chosen,
             }
         )
         default = (

@@ -17,11 +17,8 @@ from pacate._experiment.experiment import Experiment
 from pacate._policy.evaluation import Evaluation
 from pacate._policy.fitted import Fitted
 from pacate._policy.rule import Rule
-from pacate._report import FactTable, FigureTable, Report
-from pacate._util import (
-    Array,
-    warn,
-)
+from pacate._report import FactTable, FigureTable, Report, sigma_labels
+from pacate._util import Array, warn
 from pacate.neural._plan import Plan
 
 if TYPE_CHECKING:
@@ -95,10 +92,7 @@ class NeuralResults(Fitted):
             ("Network weights", str(sum(p.numel() for p in self.network.parameters()))),
             ("Held-out rows", str(self._held_out)),
         ]
-        labels = [
-            f"{row.sigma:.4g}{' *' if row.selected else ''}"
-            for row in table.itertuples()
-        ]
+        labels = sigma_labels(table)
         stages = FigureTable(
             table.drop(columns=["sigma", "selected"]).set_axis(labels), "sigma"
         )

@@ -14,10 +14,11 @@ import torch
 from torch import Tensor, nn
 
 from pacate._core.blocks import Block
+from pacate._core.loss import Loss
 from pacate._util import Array
 from pacate.distributions import Threshold
 from pacate.exceptions import DataError
-from pacate.neural._loss import ProfitAlignedLoss, unit_curvature
+from pacate.neural._loss import ProfitAlignedLoss
 from pacate.neural._network import Architecture, Scaling, forward
 
 # Weights are averaged over about this many steps, which removes most of their jitter.
@@ -51,8 +52,8 @@ class _Sample(NamedTuple):
 
 def learn_scaling(rows: Block, held_out: Block) -> Scaling:
     # Which columns are inputs must not depend on the split.
-    both = np.hstack([rows.design, held_out.design])
-    columns = np.flatnonzero(np.ptp(both, axis=1) > 0)
+    span = np.ptp(np.hstack([rows.design, held_out.design]), axis=1)
+    columns = np.flatnonzero(span > 0)
     if not len(columns):
         raise DataError(
             "The network has no input that varies. Add terms to the formula."
@@ -60,9 +61,7 @@ def learn_scaling(rows: Block, held_out: Block) -> Scaling:
     x, target = rows.design[columns], rows.target[0]
     level = np.average(target, weights=rows.weights)
     unit = math.sqrt(np.average((target - level) ** 2, weights=rows.weights)) or 1.0
-    spread = np.where(
-        np.ptp(x, axis=1) > 0, x.std(axis=1), np.ptp(both, axis=1)[columns]
-    )
+    spread = np.where(np.ptp(x, axis=1) > 0, x.std(axis=1), span[columns])
     return Scaling(columns, x.mean(axis=1), spread, float(level), unit)
 
 
@@ -151,7 +150,8 @@ class Trainer:
         """Move ``network`` to its best held-out loss; return the epoch of that."""
         settings, sample, held_out = self.settings, self._train, self._held_out
         loss = ProfitAlignedLoss(sigma / self.scaling.unit, 0.0, settings.threshold)
-        factor = 2 * unit_curvature(settings.threshold, loss.sigma)
+        # This gives the loss the same curvature at every sigma.
+        factor = 2 / Loss(settings.threshold).peak(loss.sigma)
 
         def judge(network: nn.Module) -> float:
             return float(loss(self._held_out_effects(network), *held_out[1:]))
