@@ -30,7 +30,15 @@ def pickled(cls: C) -> C:
         itertools.takewhile(lambda part: part[0] != "_", cls.__module__.split("."))
     )
     tag = f"{package}.{cls.__name__}"
-    _CLASSES[tag], _TAGS[cls] = cls, tag
+    # The same module may be loaded again, but a namesake would receive its records.
+    owner = _CLASSES.get(tag, cls).__module__
+    if owner != cls.__module__:
+        raise TypeError(
+            f"{owner} and {cls.__module__} both have a pickled class stored as {tag}. "
+            "Rename the newer one."
+        )
+    _CLASSES[tag] = cls
+    _TAGS[cls] = tag
     return cls
 
 

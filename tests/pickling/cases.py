@@ -9,6 +9,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import later_cases
 from helpers import arms_model, model, three_arms, trial
 
 import pacate
@@ -104,6 +105,12 @@ def write(folder):
     own = Subclass.from_formula("y ~ x", trial(), treatment="w", sigma=2)
     expected["subclass"] = own.fit().params
     (folder / "subclass.pickle").write_bytes(pickle.dumps(own))
+    if hasattr(pacate, "DoseCATE"):
+        from pacate._pickling.state import _CLASSES
+
+        later_cases.write(folder, expected)
+        expected["private classes"] = set(_CLASSES)
+        expected["public classes"] = set(pacate.results.__all__)
     (folder / "expected").write_bytes(pickle.dumps(expected))
 
 

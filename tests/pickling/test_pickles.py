@@ -1,25 +1,27 @@
-"""Pickles of the last release, written here by its own code, and of this one."""
+"""Pickles of each release, written here by its own code, and of this one."""
 
 import copy
 import json
 import os
 import pickle
+import pickletools
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import cases
+import later_cases
 import numpy as np
 import pytest
 from helpers import close, trial
 
 from pacate._pickling.migration import TAG
-from pacate._pickling.state import VERSION
+from pacate._pickling.state import VERSION, pickled
 from pacate.exceptions import FormatError
 
 ROOT = Path(__file__).parents[2]
-RELEASES = ["4cf552a"]
+RELEASES = ["4cf552a", "1bfe839"]
 LINEAR = ["default", "clusters", "adjusted", "arrays", "diverged", "arms"]
 
 # The cases warn on purpose: one diverges, and the network stops early.
@@ -66,6 +68,15 @@ def load(request, written):
     return lambda name: pickle.loads((folder / name).read_bytes())
 
 
+@pytest.fixture(params=[*RELEASES[1:], "now"])
+def later(request, written):
+    return written(request.param)
+
+
+def read(path):
+    return pickle.loads(path.read_bytes())
+
+
 def assert_same(found, expected):
     if isinstance(found, dict):
         for key, value in found.items():
@@ -96,6 +107,44 @@ def test_results_without_their_rows(load, name):
 def test_other_objects(load, name):
     _, ask = cases.OTHERS[name]
     assert_same(ask(load(f"{name}.pickle")), load("expected")[name])
+
+
+@pytest.mark.parametrize("name", later_cases.FITS)
+def test_later_results_answer_as_they_did(later, name):
+    res, expected = read(later / f"{name}.pickle"), read(later / "expected")[name]
+    assert_same(later_cases.answers_with_rows(name, res), expected)
+    bare = read(later / f"{name}-bare.pickle")
+    for same in (res, bare, pickle.loads(pickle.dumps(res))):
+        assert_same(later_cases.answers(name, same), expected)
+        assert same.summary().tables
+
+
+@pytest.mark.parametrize("name", later_cases.OTHERS)
+def test_later_objects(later, name):
+    _, ask = later_cases.OTHERS[name]
+    value = read(later / f"{name}.pickle")
+    for same in (value, pickle.loads(pickle.dumps(value))):
+        assert_same(ask(same), read(later / "expected")[name])
+    assert not hasattr(value, "summary") or str(value.summary())
+
+
+def test_every_class_of_a_release_has_a_case(later):
+    pytest.importorskip("torch")
+    pytest.importorskip("lightgbm")
+    stored = {
+        argument
+        for path in later.glob("*.pickle")
+        for _, argument, _ in pickletools.genops(path.read_bytes())
+        if isinstance(argument, str)
+    }
+    expected = read(later / "expected")
+    assert expected["private classes"] | expected["public classes"] <= stored
+
+
+def test_two_pickled_classes_cannot_share_a_name():
+    twin = type("Block", (), {"__module__": "pacate._elsewhere"})
+    with pytest.raises(TypeError, match="pacate.Block"):
+        pickled(twin)
 
 
 def test_a_rule_and_a_subclass(load):
