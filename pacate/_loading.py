@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import pkgutil
 from typing import Any
 
-from pacate._dose.rule import DoseEffects, DoseRule
-from pacate._io.rule_json import expect, finite_array, read_rule
-from pacate._io.tree_json import read_trees
-from pacate._policy.effects import Effects, LinearEffects
+from pacate._io.rule_json import read_rule
+from pacate._policy.effects import Effects
+from pacate._policy.kinds import KINDS, Kind
 from pacate._policy.rule import TargetingRule
 from pacate._typing import FilePath, Json
 from pacate.exceptions import FormatError
@@ -37,24 +37,16 @@ def load(path: FilePath, *, network: Any = None) -> TargetingRule:
     FormatError
         If the file is truncated, damaged, or from a newer release.
     """
+    found: list[Kind] = []
 
     def effects(stored: Json, width: int, arms: int) -> Effects:
-        if stored["kind"] == "network":
-            expect(arms == 1, "arms")
-            from pacate.neural._effects import NetworkEffects
-
-            return NetworkEffects.from_stored(stored, width, network)
-        expect(stored["kind"] in ("linear", "trees", "dose"), "kind of effects")
+        found.append(kind := KINDS[stored["kind"]])
+        read = pkgutil.resolve_name(kind.reader)
+        if kind.takes_network:
+            return read(stored, width, arms, network)
         if network is not None:
-            kind = "boosted" if stored["kind"] == "trees" else stored["kind"]
-            raise FormatError(f"{path} holds a {kind} rule. Leave network out.")
-        if stored["kind"] == "dose":
-            return DoseEffects.from_stored(stored, width, arms)
-        if stored["kind"] == "trees":
-            return read_trees(stored, width, arms)
-        return LinearEffects(finite_array(stored["params"], (arms, width), "params"))
+            raise FormatError(f"{path} holds a {kind.noun} rule. Leave network out.")
+        return read(stored, width, arms)
 
     rule = read_rule(path, effects)
-    return (
-        DoseRule(rule) if isinstance(rule.effects, DoseEffects) else TargetingRule(rule)
-    )
+    return pkgutil.resolve_name(found[0].rule_class)(rule)

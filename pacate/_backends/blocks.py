@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Generic, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,8 @@ from pacate._pickling.state import pickled
 from pacate._typing import Array, Json, Sums
 
 T = TypeVar("T")
+B = TypeVar("B", bound="Block")
+C = TypeVar("C", bound="Block")
 
 # Fixed, so that sums are formed in the same order on any number of threads.
 _BLOCK_ROWS = 16_384
@@ -38,7 +40,10 @@ class NoRowsError(ValueError):
 @pickled
 @dataclass(frozen=True)
 class Block:
-    """Complete, aligned rows. Every array has the rows on its last axis."""
+    """Complete, aligned rows. Every array has the rows on its last axis.
+
+    A stage that needs more of each row declares a subclass with its own fields.
+    """
 
     position: Array  # where each row stood in the caller's data
     outcome: Array
@@ -53,26 +58,28 @@ class Block:
     transformed: Array | None = None  # (treated arms, rows): Y*
     ipw_part: Array | None = None  # the part of Y* that is divided by a propensity
     fold: Array | None = None
-    attached: Any = None  # an array of whatever else a pass needs row by row
+    segment: Array | None = None  # numbered from 0, for effects by segment
     counts: Array | None = None  # rows that each stands for; a factor of ``weights``
     strata: Array | None = None  # numbered from 0
     margin: Array | None = None  # until the outcome has been multiplied by it
-    dose: Array | None = None  # what each row took up, or was given
-    dose_baseline: Array | None = None  # (all arms, rows): predicted take-up
+    takeup: Array | None = None  # of an offer
+    takeup_baseline: Array | None = None  # (all arms, rows): predicted take-up
     # (treated arms, treated arms, rows): what multiplies the effect in the mean of Y*,
     # if not 1. For an offer it is D*, the take-up transformed as the outcome is.
     dstar: Array | None = None
-    decision: Array | None = None  # the arm that a rule gives
-    displaced: Array | None = None  # the gain that a listed row takes from the others
-    units: Array | None = None  # (1, rows): the expected take-up of an offer
-    ipw_dstar: Array | None = (
-        None  # (1, rows): its part that is divided by a propensity
-    )
+    ipw_dstar: Array | None = None  # (1, rows): the part of D* divided by a propensity
+
+    @classmethod
+    def extending(cls, block: Block, **more: Array | None) -> Self:
+        """Return a block's rows as this class, given the fields that it adds."""
+        names = {field.name for field in fields(cls)}
+        shared = {name: v for name, v in vars(block).items() if name in names}
+        return cls(**{**shared, **more})
 
     def __len__(self) -> int:
         return len(self.arm)
 
-    def take(self, rows: slice | Array) -> Block:
+    def take(self, rows: slice | Array) -> Self:
         taken = {
             k: v[..., rows]
             for k, v in vars(self).items()
@@ -84,7 +91,7 @@ class Block:
             if by_place
             else self.design[:, rows]
         )
-        return Block(design=design, **taken)
+        return type(self)(design=design, **taken)
 
     @property
     def ystar(self) -> Array:
@@ -132,7 +139,7 @@ class Block:
         weighted = self.weigh(values)
         return weighted if self.counts is None else weighted / np.sqrt(self.counts)
 
-    def split_counts(self, by_fold: Array) -> Block:
+    def split_counts(self, by_fold: Array) -> Self:
         """Divide each row among the folds, by (rows, folds) counts."""
         row, fold = np.nonzero(by_fold)
         counts, weights = by_fold[row, fold], self.weigh_one(np.ones(len(self)))[row]
@@ -140,7 +147,7 @@ class Block:
             self.take(row), fold=fold, counts=counts, weights=weights * counts
         )
 
-    def rejoined(self) -> Block:
+    def rejoined(self) -> Self:
         """Undo ``split_counts``, giving each row the mean of its parts' Y*."""
         if self.counts is None or self.fold is None:
             return self
@@ -169,23 +176,19 @@ class Block:
             return np.where(self.arm, by_arm[1], by_arm[0])
         return by_arm[self.arm, np.arange(len(self))]
 
-    def with_one_treated_arm(self, choice: Array) -> Block:
-        """Keep, for each row, the values of the treated arm numbered in ``choice``."""
-        picked = {
-            name: np.take_along_axis(values, choice[None], 0)
-            for name in ("cost", "transformed", "ipw_part", "attached")
-            if (values := getattr(self, name)) is not None
-        }
-        # Costs keep a row for each arm, since their number tells that of the arms.
-        picked["cost"] = np.broadcast_to(picked["cost"], self.cost.shape)
-        return replace(self, **picked)
-
-    def pieces(self) -> list[Block]:
+    def pieces(self) -> list[Self]:
         """Cut into views small enough to stay in the processor's cache."""
         size = min(_BLOCK_ROWS, _BLOCK_CELLS // max(len(self.design), 1))
         if len(self) <= size:
             return [self] if len(self) else []
         return [self.take(slice(i, i + size)) for i in range(0, len(self), size)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class NumberedRows(Block):
+    """Rows that know their place, by which a pass looks up values held elsewhere."""
+
+    place: Array
 
 
 def take_rows(values: Array, rows: Array) -> Array:
@@ -215,7 +218,7 @@ def sum_by_label(labels: Array, values: Array) -> tuple[Array, Array]:
     return distinct, sum_by_code(inverse, values, len(distinct)).T
 
 
-class Blocks(ABC):
+class Blocks(ABC, Generic[B]):
     """A source of blocks. Whatever runs on one runs in memory and on a cluster."""
 
     cached: bool = True  # if not, each pass reads the data again
@@ -223,13 +226,13 @@ class Blocks(ABC):
     stratified: bool
 
     @abstractmethod
-    def reduce(self, fn: Callable[[Block], Sums], combine: Callable = add) -> Sums:
+    def reduce(self, fn: Callable[[B], Sums], combine: Callable = add) -> Sums:
         """Combine ``fn`` of each non-empty block, in a fixed order."""
 
     @abstractmethod
     def reduce_clusters(
         self,
-        subtotals: Callable[[Block], tuple[Array, Array]],
+        subtotals: Callable[[B], tuple[Array, Array]],
         summarize: Callable[[Array], Sums],
         combine: Callable = add,
     ) -> Sums:
@@ -239,7 +242,7 @@ class Blocks(ABC):
         """
 
     def cluster_gram(
-        self, fn: Callable[[Block], Array], cluster_dim: int
+        self, fn: Callable[[B], Array], cluster_dim: int
     ) -> tuple[Array, int]:
         """Total ``fn`` by cluster; return the totals' Gram matrix and their number."""
         return self.reduce_clusters(
@@ -250,27 +253,25 @@ class Blocks(ABC):
         )
 
     @abstractmethod
-    def map(self, fn: Callable[[Block], Block]) -> Blocks:
+    def map(self, fn: Callable[[B], C]) -> Blocks[C]:
         """Return the source of ``fn`` of each block; ``fn`` works row by row."""
 
     @abstractmethod
     def with_folds(self, count: int, seed: int) -> Self:
         """Return the source with each row, or each whole cluster, in a fold."""
 
-    def reduce_whole(
-        self, fn: Callable[[Block], Sums], combine: Callable = add
-    ) -> Sums:
+    def reduce_whole(self, fn: Callable[[B], Sums], combine: Callable = add) -> Sums:
         """Do as ``reduce`` does, on the largest blocks: for sums that are long."""
         return self.reduce(fn, combine)
 
     def with_sample(
-        self, fn: Callable[[Block], Sums], combine: Callable = add
+        self, fn: Callable[[B], Sums], combine: Callable = add
     ) -> tuple[Self, Sums]:
         """Reduce, and return a source that has drawn any sample in the same pass."""
         return self, self.reduce(fn, combine)
 
     @abstractmethod
-    def map_numbered(self, step: Callable[[Block, int], Block]) -> Blocks:
+    def map_numbered(self, step: Callable[[B, int], C]) -> Blocks[C]:
         """Do as ``map`` does, also passing the number of each whole partition."""
 
     def sample(self) -> Blocks | None:
@@ -279,12 +280,12 @@ class Blocks(ABC):
 
 
 @pickled
-class ArrayBlocks(Blocks):
+class ArrayBlocks(Blocks[B]):
     """Rows in memory, shared among threads."""
 
     split_by: tuple[int, int] | None = None  # the folds and seed that divided counts
 
-    def __init__(self, rows: Block, split_by: tuple[int, int] | None = None) -> None:
+    def __init__(self, rows: B, split_by: tuple[int, int] | None = None) -> None:
         self.rows, self.split_by = rows, split_by
 
     @property
@@ -296,20 +297,20 @@ class ArrayBlocks(Blocks):
         return {"rows": self.rows, "split_by": self.split_by}
 
     @functools.cached_property
-    def _pieces(self) -> list[Block]:
+    def _pieces(self) -> list[B]:
         return self.rows.pieces()
 
-    def each(self, fn: Callable[[Block], T]) -> Iterator[T]:
+    def each(self, fn: Callable[[B], T]) -> Iterator[T]:
         return map_in_order(fn, self._pieces)
 
-    def reduce(self, fn: Callable[[Block], Sums], combine: Callable = add) -> Sums:
+    def reduce(self, fn: Callable[[B], Sums], combine: Callable = add) -> Sums:
         if not len(self.rows):
             raise NoRowsError
         return functools.reduce(combine, self.each(fn))
 
     def reduce_clusters(
         self,
-        subtotals: Callable[[Block], tuple[Array, Array]],
+        subtotals: Callable[[B], tuple[Array, Array]],
         summarize: Callable[[Array], Sums],
         combine: Callable = add,
     ) -> Sums:
@@ -324,15 +325,13 @@ class ArrayBlocks(Blocks):
                 totals[labels] += sums
         return summarize(totals[totals.any(axis=1)] if totals.size else sums)
 
-    def map(self, fn: Callable[[Block], Block]) -> ArrayBlocks:
+    def map(self, fn: Callable[[B], C]) -> ArrayBlocks[C]:
         return ArrayBlocks(fn(self.rows), self.split_by)
 
-    def reduce_whole(
-        self, fn: Callable[[Block], Sums], combine: Callable = add
-    ) -> Sums:
+    def reduce_whole(self, fn: Callable[[B], Sums], combine: Callable = add) -> Sums:
         return fn(self.rows)
 
-    def map_numbered(self, step: Callable[[Block, int], Block]) -> ArrayBlocks:
+    def map_numbered(self, step: Callable[[B, int], C]) -> ArrayBlocks[C]:
         return self.map(lambda block: step(block, 0))
 
     def sample(self) -> ArrayBlocks | None:
@@ -392,9 +391,8 @@ def select_by_arm(arm: Array, by_arm: Array) -> Array:
     )
 
 
-def blocks_with(rows: Block, values: Array) -> ArrayBlocks:
-    """Return the rows as blocks, each with its part of ``values`` attached."""
-    return ArrayBlocks(replace(rows, attached=values))
+def numbered(rows: Block) -> ArrayBlocks[NumberedRows]:
+    return ArrayBlocks(NumberedRows.extending(rows, place=np.arange(len(rows))))
 
 
 def fold_splits(rows: Block) -> Iterator[tuple[Array, Array]]:

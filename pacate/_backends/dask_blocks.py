@@ -128,7 +128,7 @@ class DaskBlocks(Blocks):
     # The parts' blocks of a small share of the rows, kept on the workers.
     sampled: Sequence[Delayed] | None = None
 
-    def each(self, fn: Callable[[Block], Sums]) -> list[Delayed]:
+    def each(self, fn: Callable[[Any], Sums]) -> list[Delayed]:
         """Return ``fn`` of each partition's block, delayed; None if it is empty."""
         steps = self.steps
 
@@ -141,7 +141,7 @@ class DaskBlocks(Blocks):
 
         return lazily(apply, [[part, i] for i, part in enumerate(self.parts)])
 
-    def map_numbered(self, step: Callable[[Block, int], Block]) -> DaskBlocks:
+    def map_numbered(self, step: Callable[[Any, int], Block]) -> DaskBlocks:
         return replace(self, steps=(*self.steps, step))
 
     def persisted(self) -> DaskBlocks:
@@ -202,7 +202,7 @@ class DaskBlocks(Blocks):
         buckets = regroup(parts, self.rows)
         return reduce_tree(lazily(of_bucket, [[bucket] for bucket in buckets]), combine)
 
-    def map(self, fn: Callable[[Block], Block]) -> DaskBlocks:
+    def map(self, fn: Callable[[Any], Block]) -> DaskBlocks:
         return replace(self.map_numbered(lambda block, i: fn(block)), sampled=None)
 
     def with_folds(self, count: int, seed: int) -> DaskBlocks:

@@ -11,8 +11,10 @@ from numpy.typing import ArrayLike
 
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.keywords import ExperimentKeywords, Spec, expand_keywords
+from pacate._data.reader import Reader
 from pacate._data.reading import capture_scope, read_arrays, read_formula
 from pacate._frames import columns as col
+from pacate._inference.cautions import Inspection
 from pacate._inference.first_stage import FirstStage
 from pacate._inference.overlap import Overlap
 from pacate._typing import Data, EvalEnv, Frame, Keywords, Scope
@@ -42,6 +44,8 @@ class FormulaCall(NamedTuple):
 class BaseModel:
     """An experiment, to which a subclass fits effects."""
 
+    _reader: type[Reader] = Reader
+    _inspection: type[Inspection] = Inspection
     _multi_arm = False
     _for_trees = False
     _takes_takeup = False
@@ -82,9 +86,11 @@ class BaseModel:
                 "the offer's effect with cost=0."
             )
         if call is None:
-            experiment = read_arrays(endog, exog, spec, subset)
+            experiment = read_arrays(endog, exog, spec, subset, self._reader)
         else:
-            experiment = read_formula(call.formula, call.data, spec, call.scope, subset)
+            experiment = read_formula(
+                call.formula, call.data, spec, call.scope, subset, self._reader
+            )
         self.formula = None if call is None else call.formula
         self._experiment, self._info = experiment, experiment.info
         return experiment

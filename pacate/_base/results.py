@@ -11,7 +11,12 @@ from typing import Unpack, overload
 import numpy as np
 import pandas as pd
 
-from pacate._backends.blocks import ArrayBlocks, Block, blocks_with
+from pacate._backends.blocks import ArrayBlocks, Block
+from pacate._base.cross_validation import (
+    costs_of_fitted_rows,
+    predict_out_of_fold,
+    rows_in_folds,
+)
 from pacate._base.model import BaseModel
 from pacate._data.arms import costs_at
 from pacate._data.experiment import Experiment, ExperimentInfo
@@ -35,21 +40,17 @@ from pacate._outcomes.mean_covariance import (
     Sampling,
 )
 from pacate._outcomes.sample_stats import Range
-from pacate._policy.allocation import Limits, decide
+from pacate._policy.allocation import Limits
 from pacate._policy.effects import Effects, Rule
 from pacate._policy.evaluation import Evaluation
-from pacate._policy.forecast import (
-    Policy,
-    best_decisions,
-    limited_decisions,
-    policies_for,
-    policy_by_fold,
-)
-from pacate._policy.rule import Rows, TargetingRule
+from pacate._policy.forecast import list_rows
+from pacate._policy.listed_rows import ListedRows
+from pacate._policy.rows import Rows
+from pacate._policy.rule import TargetingRule
 from pacate._report.covariate import fitted_covariates
 from pacate._report.tables import preview
-from pacate._typing import Array, Columns, Data, FilePath, Json, PerArm
-from pacate._util import check_count, progress_bar, warn
+from pacate._typing import Array, Columns, Data, FilePath, Json, Keywords, PerArm, Scope
+from pacate._util import check_count, warn
 from pacate.exceptions import DataError, InSampleWarning
 
 
@@ -117,20 +118,36 @@ class BaseResults(TargetingRule):
         experiment = self._experiment_for(feature)
         rows, table = experiment.given_rows(feature), experiment.table
 
+        ones = np.ones(len(rows))
+
         def costs(cost: PerArm | None) -> Array:
             if cost is None or table is None:
-                return rows.cost
+                return self._own_costs(rows)
             return costs_at(table, cost, self._rule.arms)[:, rows.position]
 
-        covariates = partial(fitted_covariates, experiment, feature)
         return Rows(
-            experiment.index(feature),
-            rows.design,
-            costs,
-            covariates,
-            rows.weights,
-            rows.counts,
+            labels=experiment.index(feature),
+            design=rows.design,
+            costs=costs,
+            covariates=partial(fitted_covariates, experiment, feature),
+            counts=lambda: ones if rows.counts is None else rows.counts,
+            weights=lambda: rows.weigh(ones),
         )
+
+    def _own_costs(self, rows: Block) -> Array:
+        """Return the costs that the model was given for its own rows."""
+        return rows.cost
+
+    def _shares_listed(self) -> Array:
+        """Return the share of the fitted rows to which the rule gives each arm."""
+        rule = self._rule
+
+        def sums(block: Block) -> Array:
+            arm = rule.score(block.design, block.cost).best_arm()
+            return np.bincount(arm, block.weights, len(rule.arms))
+
+        totals = self._experiment_for("summary").blocks.reduce(sums)
+        return totals / totals.sum()
 
     @cached_property
     def _fingerprint(self) -> Fingerprint | None:
@@ -163,8 +180,9 @@ class BaseResults(TargetingRule):
             repeated inside each fold. On a Dask DataFrame the profits are exact, and
             the curves take rows of nearly the same rank as tied.
         budget, share : float, optional
-            Value the list that ``recommend`` gives under these limits. The budget is
-            for the rows evaluated, so scale a campaign's to their number.
+            Value the list that ``recommend`` gives under these limits, with any tie at
+            its end shared. The budget is for the ``nobs`` rows used, so scale a
+            campaign's to their number. Sampling weights count in both limits.
         cv : int
             Number of folds, if there is no holdout.
         progress : bool
@@ -186,16 +204,11 @@ class BaseResults(TargetingRule):
         InSampleWarning
             If the holdout is seen to repeat fitted rows.
         """
-        limits, cost = Limits.checked(budget, share), keywords.get("cost")
+        limits, folds = Limits.checked(budget, share), check_count("cv", cv, 2)
         if holdout is None:
-            if others := [name for name in keywords if name != "cost"]:
-                raise TypeError(
-                    f"{', '.join(others)} can only be given with a holdout."
-                )
-            return self._cross_validate(
-                check_count("cv", cv, 2), cost, limits, progress
-            )
-        experiment = read_holdout(self._info, holdout, keywords, capture_scope(0))
+            refuse_without_holdout([name for name in keywords if name != "cost"])
+            return self._cross_validate(folds, keywords.get("cost"), limits, progress)
+        experiment = self._read_holdout(holdout, keywords, capture_scope(0))
         rule, info = self._rule, experiment.info
         if (rule.takeup is None) == info.outcome_settings.has_takeup:
             raise DataError(
@@ -203,37 +216,21 @@ class BaseResults(TargetingRule):
                 "neither: it says whether effects and costs are per unit of take-up."
             )
         source, notes = self._source_of(experiment), self._warn_before_evaluation()
-        blocks = experiment.blocks.map(
-            lambda b: replace(
-                b, attached=rule.effects(b.design), units=rule.units_per_offer(b.design)
+
+        def predicted(block: Block) -> ListedRows:
+            return ListedRows.extending(
+                block,
+                effect=rule.effects(block.design),
+                expected_takeup=rule.expected_takeup(block.design),
             )
-        )
-        if not limits.any:
-            return Evaluation._of(experiment, best_decisions(blocks), source, notes)
-        choose = (
-            policies_for(blocks)
-            if experiment.table is None
-            else self._policies(holdout, cost)
-        )
-        decided = limited_decisions(blocks, choose, limits, info)
-        return Evaluation._of(experiment, decided, source, notes, limits)
 
-    def _policies(
-        self, holdout: Data, cost: PerArm | None
-    ) -> Callable[[Limits], Policy]:
-        """Draw up lists as ``recommend`` does, from rows that lack an outcome too."""
-        rows = self._rows(holdout)
-        units = self._rule.units_per_offer(rows.design)
-        effects, costs = (
-            self._rule.effects(rows.design) * units,
-            rows.costs(cost) * units,
+        listed = list_rows(
+            experiment.blocks.map(predicted), limits, info, by_fold=False
         )
+        return Evaluation._of(experiment, listed, source, notes)
 
-        def policy(limits: Limits) -> Policy:
-            arm = decide(effects, costs, limits)[0]
-            return lambda block, _: arm[block.position]
-
-        return policy
+    def _read_holdout(self, data: Data, keywords: Keywords, scope: Scope) -> Experiment:
+        return read_holdout(self._info, data, keywords, scope, self.model._reader)
 
     def _source_of(self, holdout: Experiment) -> str:
         seen = self._fingerprint
@@ -254,37 +251,30 @@ class BaseResults(TargetingRule):
     def _cross_validate(
         self, folds: int, cost: PerArm | None, limits: Limits, progress: bool
     ) -> Evaluation:
-        feature = "evaluate without a holdout"
-        experiment = self._experiment_for(feature)
-        experiment.rows(feature)
-        rows = replace(experiment, blocks=experiment.folded(folds)).rows(feature)
-        effect = np.empty(rows.ystar.shape)
-        with progress_bar(folds, "Cross-validating", progress) as bar:
-            for fold in range(folds):
-                inside = rows.fold == fold
-                effects = self._refit(rows.take(np.flatnonzero(~inside)))
-                effect[:, inside] = effects(rows.design[:, inside])
-                bar.update()
-        notes = [*self._warn_before_evaluation(), *(c.message for c in self._cautions)]
-        info = self._info
+        experiment, info = (
+            self._experiment_for("evaluate without a holdout"),
+            self._info,
+        )
+        rows = rows_in_folds(experiment, folds)
+        valued = rows
         if cost is not None:
-            assert experiment.table is not None
-            costs = costs_at(experiment.table, cost, info.arms)[:, rows.position]
-            if np.isnan(costs).any():
-                raise DataError("cost is missing in some fitted rows. Fill it.")
-            rows = replace(rows, cost=costs)
+            costs = costs_of_fitted_rows(experiment, rows, cost, info.arms)
+            valued = replace(rows, cost=costs)
             info = replace(
                 info, sample=replace(info.sample, cost=Range.of(rows, costs))
             )
-        blocks = blocks_with(
-            replace(rows, units=self._rule.units_per_offer(rows.design)), effect
+        predicted = ListedRows.extending(
+            valued,
+            effect=predict_out_of_fold(rows, self._refit_for_rows, progress),
+            expected_takeup=self._rule.expected_takeup(rows.design),
         )
-        decided = (
-            limited_decisions(blocks, policy_by_fold, limits, info)
-            if limits.any
-            else best_decisions(blocks)
-        )
-        return Evaluation(info, decided, "cross-validation", notes, limits)
+        notes = [*self._warn_before_evaluation(), *(c.message for c in self._cautions)]
+        listed = list_rows(ArrayBlocks(predicted), limits, info, by_fold=True)
+        return Evaluation(info, listed, "cross-validation", notes)
+
+    def _refit_for_rows(self, train: Block) -> Callable[[Block], Array]:
+        effects = self._refit(train)
+        return lambda rows: effects(rows.design)
 
     def _warn_before_evaluation(self) -> list[str]:
         """Warn of anything about the fit that an evaluation must repeat."""
@@ -380,6 +370,7 @@ class BaseResults(TargetingRule):
         FormatError
             If the formula calls a function of the caller's own.
         """
+        self._warn_before_deployment("the exported file")
         write_rule(self._rule, path)
 
     def remove_data(self) -> None:
@@ -393,3 +384,8 @@ class BaseResults(TargetingRule):
         _ = self._average  # cached while the rows are here
         self._fingerprint = self._fingerprint and self._fingerprint.without_rows()
         self.model = self.model._with(_experiment=None)
+
+
+def refuse_without_holdout(keywords: list[str]) -> None:
+    if keywords:
+        raise TypeError(f"{', '.join(keywords)} can only be given with a holdout.")

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
-from pacate._backends.blocks import Block, best_arm, blocks_with
+from pacate._backends.blocks import ArrayBlocks, Block
 from pacate._base.model import BaseModel
 from pacate._base.results import BaseResults
 from pacate._fitting.design_moments import design_moments
@@ -16,9 +15,11 @@ from pacate._fitting.sigma_path import Search
 from pacate._inference.cautions import Inspection, check_adjustment, issue
 from pacate._inference.diagnostics import calibration_sums
 from pacate._outcomes.sample_stats import fewest_clusters
+from pacate._policy.allocation import Limits
 from pacate._policy.effects import Effects
 from pacate._policy.evaluation import Evaluation
-from pacate._policy.forecast import best_decisions
+from pacate._policy.forecast import list_rows
+from pacate._policy.listed_rows import ListedRows
 from pacate._report.experiment import experiment_items, experiment_notes
 from pacate._report.tables import (
     FigureTable,
@@ -36,6 +37,8 @@ _NO_COEFFICIENTS = "it has no coefficients. Use ProfitAlignedCATE, or evaluate."
 
 class StagedResults(BaseResults):
     """Effects without coefficients, judged on the rows that stopped each stage."""
+
+    _shares: Array | None = None  # of the fitted rows, by the arm recommended
 
     regret = refused("regret", _NO_COEFFICIENTS)
     plan = refused("plan", _NO_COEFFICIENTS)
@@ -58,18 +61,22 @@ class StagedResults(BaseResults):
         above, below = calibration_sums(held_out, effect)
         super().__init__(model, sigma, above / below if below else math.nan, effects)
         experiment = model._experiment_for("fit")
-        cautions = Inspection(experiment).cautions(
-            float(np.mean(best_arm(effect, held_out.cost) > 0))
-        )
+        self._shares = self._shares_listed()
+        cautions = Inspection(experiment).cautions(1 - self._shares[0])
         if not (self._info.adjusted or self._info.design.coded):
             cautions += check_adjustment(experiment, design_moments(experiment.blocks))
         self._cautions, self._validation = issue(cautions), None
         if fewest_clusters(held_out) > 1:
-            self._validation = Evaluation(
-                self._info, best_decisions(blocks_with(held_out, effect)), "validation"
-            )
+            rows = ArrayBlocks(ListedRows.extending(held_out, effect=effect))
+            listed = list_rows(rows, Limits(), self._info, by_fold=False)
+            self._validation = Evaluation(self._info, listed, "validation")
         else:
             self.table[["se", "paired_se"]] = math.nan
+
+    def _restore(self) -> None:
+        # Earlier releases did not count them. Without the rows, they stay unknown.
+        if self._shares is None and self.model._experiment is not None:
+            self._shares = self._shares_listed()
 
     def _displayed(self) -> tuple[pd.DataFrame, str, list[str]]:
         stages = self.table.drop(columns=["sigma", "selected"])
@@ -97,8 +104,9 @@ class StagedResults(BaseResults):
         ]
         stages = table.drop(columns=["sigma", "selected"]).set_axis(sigma_labels(table))
         tables, notes = [], ["Too few clusters were held out for standard errors."]
+        if self._shares is not None:
+            items.append(("Share recommended", f"{1 - self._shares[0]:.3f}"))
         if held_out is not None:
-            items.append(("Share recommended", f"{held_out.share:.3f}"))
             tables, notes = held_out._tables(alpha), held_out._notes(alpha)
         return Summary(
             title,

@@ -103,8 +103,7 @@ class Experiment:
     blocks: Blocks
     observed: Blocks  # before any trimming, and without Y*
     table: Table | None  # None on a cluster
-    # On a cluster: reads the rows again, with the codes of some columns' segments
-    # attached.
+    # On a cluster: reads the rows again, with their segment by some columns.
     reread: Callable[[Sequence[str]], Experiment] | None = None
     segments: Combinations | None = None
 

@@ -11,6 +11,7 @@ from pacate._backends.blocks import Block
 from pacate._backends.folds import hash_integers
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.keywords import HoldoutKeywords, check_keywords
+from pacate._data.reader import Reader
 from pacate._data.reading import open_table, read_experiment
 from pacate._formula.design import Design
 from pacate._formula.expression import Expression
@@ -36,9 +37,10 @@ def read_holdout(
     data: Data,
     keywords: Keywords,
     scope: Scope,
+    reader: type[Reader],
 ) -> Experiment:
     """Read a holdout with the model's own keywords, but for those given."""
-    if info.design.matched_by is not None or info.spec.dose:
+    if info.design.matched_by is not None:
         refuse_dask(data)
     check_keywords(HoldoutKeywords, keywords, "evaluate")
     changes = dict(keywords)
@@ -65,7 +67,7 @@ def read_holdout(
         ref = table.refer(NotCarriedOver() if named is None else named, "outcome")
         outcome = Expression.of_column(str(ref))
     return read_experiment(
-        table, outcome, right, spec, scope, arms=info.arms, fitting=False
+        table, outcome, right, spec, scope, arms=info.arms, fitting=False, reader=reader
     )
 
 

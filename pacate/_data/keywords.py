@@ -87,7 +87,6 @@ class Spec:
     seed: int  # drawn once from ``rng``, so that every split can be repeated
     multi_arm: bool = False  # whether more than one treated arm is allowed
     for_trees: bool = False  # whether the design keeps gaps and codes its categories
-    dose: bool = False  # whether ``treatment`` is an amount, and not an arm
 
     @classmethod
     def of(

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pacate._frames import columns as col
 from pacate._frames.source import Chunk, Source
 from pacate._typing import Array
 
@@ -29,6 +30,14 @@ class Combinations:
             lambda chunk: columns_of(chunk, names).drop_duplicates()[:most]
         )
         return cls(pd.concat(parts).drop_duplicates().reset_index(drop=True))
+
+    def in_order(self) -> Combinations:
+        """Number them by their labels, and not by where they first appear."""
+        ranks = [
+            col.encode(column, col.in_order(col.distinct(column)))[0]
+            for _, column in self.table.items()
+        ]
+        return Combinations(self.table.iloc[np.lexsort(ranks[::-1])])
 
     def codes(self, chunk: Chunk) -> Array:
         """Return each row's number, or -1."""

@@ -94,8 +94,11 @@ def for_new_rows(ref: Any) -> Any:
     return NotCarriedOver() if is_attached(ref) or isinstance(ref, Matrix) else ref
 
 
-def lay_out(spec: Spec, table: Table, scope: Scope) -> Layout:
-    """Check the keywords, and attach those given per row to the table."""
+def lay_out(spec: Spec, table: Table, scope: Scope, treatment: str) -> Layout:
+    """Check the keywords, and attach those given per row to the table.
+
+    ``treatment`` is the name by which the caller knows that keyword.
+    """
     check_choice("missing", spec["missing"], ["drop", "raise", "none"])
     if spec["treatment"] is None:
         raise TypeError("treatment is required: a column's name, or one value per row.")
@@ -124,9 +127,7 @@ def lay_out(spec: Spec, table: Table, scope: Scope) -> Layout:
         for value in (spec["cost"], spec["propensity"])
     )
     return Layout(
-        treatment=str(
-            table.refer(spec["treatment"], "dose" if spec.dose else "treatment")
-        ),
+        treatment=str(table.refer(spec["treatment"], treatment)),
         cost=refer_by_arm(table, cost, "cost"),
         propensity=None
         if propensity is None

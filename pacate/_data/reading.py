@@ -2,35 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import patsy
 from numpy.typing import ArrayLike
 
-from pacate._backends.shared_scans import together
-from pacate._data.arms import columns_in, find_arms
+from pacate._data.arms import columns_in
 from pacate._data.controls import (
-    ControlForm,
-    balance_formula,
     control_forms,
-    raw_columns,
-    raw_frame,
 )
-from pacate._data.experiment import Experiment, ExperimentInfo
+from pacate._data.experiment import Experiment
 from pacate._data.keywords import Spec
-from pacate._data.labels import MOST_SEGMENTS, Combinations
 from pacate._data.layout import Layout, lay_out
-from pacate._data.rows import Assembler
-from pacate._data.selection import (
-    report_undefined,
-    row_needs,
-    select_rows,
-    select_strata,
-)
-from pacate._formula.design import MAX_COEFFICIENTS, Design
+from pacate._data.reader import Reader
+from pacate._formula.design import Design
 from pacate._formula.expression import Expression
 from pacate._formula.matrix import (
     Matrix,
@@ -39,18 +25,12 @@ from pacate._formula.matrix import (
     is_frame,
     refuse_sparse,
 )
-from pacate._formula.parsing import Formula, is_rowwise, learn_design, parse_formula
-from pacate._formula.transforms import freeze
+from pacate._formula.parsing import Formula, parse_formula
 from pacate._frames import columns as col
-from pacate._frames.source import FrameSource, Source
-from pacate._frames.table import Table, as_frame, describe
-from pacate._outcomes.cross_fitting import transform_in_any_order, transform_outcome
-from pacate._outcomes.mean_covariance import Sampling
-from pacate._outcomes.sample_stats import SampleStats, sample_stats
+from pacate._frames.table import Table, as_frame
 from pacate._outcomes.sklearn_nuisance import EstimatorError
 from pacate._typing import Data, EvalEnv, Frame, Label, Scope
-from pacate._util import listing
-from pacate.exceptions import DataError, NotApplicableError
+from pacate.exceptions import DataError
 
 
 def capture_scope(eval_env: EvalEnv) -> Scope:
@@ -70,16 +50,13 @@ def open_table(data: Frame) -> Table:
     return Table.of(data)
 
 
-def _open_source(table: Table, names: list[str], subset: ArrayLike | None) -> Source:
-    if table.in_memory:
-        return FrameSource(table, names, subset)
-    from pacate._frames.dask_table import DaskSource
-
-    return DaskSource(table, names, subset)
-
-
 def read_formula(
-    formula: str, data: Frame, spec: Spec, scope: Scope, subset: ArrayLike | None = None
+    formula: str,
+    data: Frame,
+    spec: Spec,
+    scope: Scope,
+    subset: ArrayLike | None = None,
+    reader: type[Reader] = Reader,
 ) -> Experiment:
     """Build an experiment from a formula and a frame."""
     table = open_table(data)
@@ -88,7 +65,9 @@ def read_formula(
         raise DataError(
             f'formula has no outcome. Write "outcome ~ {formula.strip("~ ")}".'
         )
-    return read_experiment(table, outcome, right, spec, scope, subset=subset)
+    return read_experiment(
+        table, outcome, right, spec, scope, subset=subset, reader=reader
+    )
 
 
 def read_arrays(
@@ -96,6 +75,7 @@ def read_arrays(
     exog: Data | None,
     spec: Spec,
     subset: ArrayLike | None = None,
+    reader: type[Reader] = Reader,
 ) -> Experiment:
     """Build an experiment from an outcome and a design matrix."""
     if col.is_dask(endog) or col.is_dask(exog):
@@ -116,14 +96,13 @@ def read_arrays(
         table = Table.like(endog, exog)
         right = attach_matrix(table, exog, "exog", spec.for_trees)
     outcome = Expression.of_column(table.attach(endog, "endog"))
-    experiment = read_experiment(table, outcome, right, spec, {}, subset=subset)
+    experiment = read_experiment(
+        table, outcome, right, spec, {}, subset=subset, reader=reader
+    )
     info = replace(
         experiment.info,
         outcome_name=str(getattr(endog, "name", None) or "y"),
-        treatment_name=str(
-            getattr(spec["treatment"], "name", None)
-            or ("dose" if spec.dose else "treatment")
-        ),
+        treatment_name=str(getattr(spec["treatment"], "name", None) or reader.keyword),
     )
     return replace(experiment, info=info)
 
@@ -138,200 +117,23 @@ def read_experiment(
     subset: ArrayLike | None = None,
     arms: tuple[Label, ...] | None = None,
     fitting: bool = True,
+    reader: type[Reader] = Reader,
 ) -> Experiment:
     """Check and align the rows, and compute Y*. For a holdout, ``fitting`` is false."""
-    layout = lay_out(spec, table, scope)
+    layout = lay_out(spec, table, scope, reader.keyword)
     _refuse_leaks(layout, outcome, right)
     failures = []
     for form in control_forms(layout, right, spec.for_trees):
         try:
-            return _read(
+            return reader(
                 table, outcome, right, spec, layout, form, subset, arms, fitting
-            )
+            ).read()
         except EstimatorError as error:
             failures.append(error)
         except DataError:
             if not failures:
                 raise
     raise failures[0]
-
-
-def _read(
-    table: Table,
-    outcome: Expression,
-    right: Formula | Design | Matrix,
-    spec: Spec,
-    layout: Layout,
-    form: ControlForm,
-    subset: ArrayLike | None,
-    arms: tuple[Label, ...] | None,
-    fitting: bool,
-    by: Sequence[str] = (),
-) -> Experiment:
-    settings, controls = layout.outcome_settings, layout.controls
-    names = [
-        *outcome.columns,
-        *right.columns,
-        *layout.columns,
-        *(controls.columns if controls else []),
-        *by,
-    ]
-    source = _open_source(table, [table.require(n, "The model") for n in names], subset)
-    if settings.propensity_model is not None:
-        source.need_memory("propensity_model")
-    if settings.outcome_model not in (None, "linear"):
-        source.need_memory('An outcome_model other than "linear"')
-    # Each part that a row must have a value of, and whether it is still to be learned.
-    needed = [(outcome, fitting)]
-    columns = list(layout.columns)
-    for side, keep_gaps in [(right, spec.for_trees), (controls, form.keep_gaps)]:
-        if isinstance(side, Matrix) and not keep_gaps:
-            columns += side.columns
-        elif isinstance(side, Formula) and not keep_gaps:
-            needed += [(term, True) for term in side.expressions.values()]
-        elif isinstance(side, Design) and not keep_gaps:
-            needed += [(factor.expression, False) for factor in side.factors.values()]
-    needs, strata, incomplete = (
-        row_needs(source, columns, needed, layout.counts),
-        None,
-        0,
-    )
-
-    def learn_arms() -> tuple[Label, ...]:
-        if spec.dose:
-            return (0, 1)  # stand-ins, until a dose's curve is known
-        return arms or find_arms(
-            source, layout.treatment, spec["control"], spec.multi_arm
-        )
-
-    def learn_outcome() -> Expression:
-        frozen = freeze(outcome, source) if fitting else outcome
-        if not (
-            table.in_memory
-            or frozen.bare
-            or all(source.map(lambda c: is_rowwise(frozen, c, frozen(c))))
-        ):
-            source.need_memory(
-                f"The outcome {frozen.text}, which depends on other rows,"
-            )
-        return frozen
-
-    def learn_side(
-        side: Formula | Design | Matrix | None, coded: bool
-    ) -> Design | Matrix | None:
-        return learn_design(side, source, coded) if isinstance(side, Formula) else side
-
-    if isinstance(controls, Formula) and form.raw and form.coded:
-        adjusted: Formula | Matrix | None = balance_formula(controls, table)
-    else:
-        adjusted = controls
-    # On Dask these share their scans. Strata come between, since they can drop rows.
-    first: list[Callable[[], Any]] = [
-        partial(select_rows, source, needs, spec["missing"]),
-        learn_arms,
-    ]
-    rest: list[Callable[[], Any]] = [
-        learn_outcome,
-        partial(learn_side, right, spec.for_trees),
-        partial(learn_side, adjusted, form.coded),
-    ]
-    stratified = bool(layout.strata) and not spec.dose
-    _, arms, *learned = together(
-        first if stratified else first + rest, not table.in_memory
-    )
-    assert arms is not None
-    if stratified:
-        drop = spec["incomplete_strata"] == "drop"
-        strata, incomplete = select_strata(source, needs, layout, arms, drop)
-        learned = together(rest, not table.in_memory)
-    elif layout.strata:
-        strata = Combinations.learn(source, layout.strata)
-    outcome, builder, adjuster = learned
-    if layout.takeup is not None and len(arms) > 2:
-        raise NotApplicableError("takeup is not supported with several treated arms.")
-    if spec.for_trees:  # one class serves one treated arm and several
-        spec = replace(spec, multi_arm=len(arms) > 2)
-    design = _design_of(builder)
-    if fitting and not design.coded:
-        _refuse_too_many_coefficients(len(design.names), len(arms) - 1)
-    if form.raw:
-        raw = raw_columns(controls if isinstance(controls, Formula) else design)
-        settings = replace(settings, raw_controls=raw)
-    segments = Combinations.learn(source, by, MOST_SEGMENTS + 1) if by else None
-    width = sum(len(_design_of(side).names) for side in (builder, adjuster) if side)
-    blocks = source.blocks(
-        Assembler(
-            layout,
-            arms,
-            outcome,
-            builder,
-            adjuster,
-            form.keep_gaps,
-            spec.dose,
-            strata,
-            segments,
-        ),
-        width,
-        strata is not None,
-    )
-    sample = sample_stats(blocks, arms[:1] if spec.dose else arms)
-    report_undefined(
-        source.undefined + source.complete - sample.table_rows, spec["missing"]
-    )
-    if fitting:
-        _refuse_degenerate(sample, design, outcome)
-    nuisance = adjuster or builder
-    settings = replace(
-        settings,
-        control_names=_design_of(nuisance).names,
-        coded_controls=_design_of(nuisance).coded_levels,
-        controls_as_frame=isinstance(nuisance, Matrix) and nuisance.as_frame,
-    )
-    info = ExperimentInfo(
-        outcome=outcome,
-        outcome_name=outcome.text.lstrip("\0"),
-        treatment_name=layout.treatment.lstrip("\0"),
-        arms=arms,
-        design=design,
-        spec=layout.carry_over(spec),
-        outcome_settings=settings,
-        supplied_baseline=layout.baseline is not None,
-        sampling=Sampling(n_cluster_dims=len(layout.groups)),
-        total=source.total,
-        sample=sample,
-        table_rows=sample.table_rows,
-        incomplete_strata=incomplete,
-    )
-    if spec.dose:
-        return Experiment(info, blocks, blocks, table)
-    transform = (
-        transform_outcome
-        if fitting or not settings.cross_fitted or not table.in_memory
-        else transform_in_any_order
-    )
-    transformed = transform(
-        blocks, sample, settings, arms, info.n_cluster_dims, raw_frame(table, settings)
-    )
-    if table.in_memory:
-        return Experiment.of(info, blocks, transformed, table)
-    again = partial(
-        _read, table, outcome, builder, spec, layout, form, subset, arms, False
-    )
-    experiment = Experiment.of(info, blocks, transformed, None)
-    return replace(experiment, reread=again, segments=segments)
-
-
-def _refuse_too_many_coefficients(columns: int, arms: int) -> None:
-    if columns * arms > MAX_COEFFICIENTS:
-        raise DataError(
-            f"{arms} treated arms and {columns:,} columns make {columns * arms:,} "
-            f"coefficients, over the limit of {MAX_COEFFICIENTS:,}. Use fewer terms, "
-            "or fit fewer arms at a time."
-        )
-
-
-def _design_of(builder: Design | Matrix) -> Design:
-    return builder.design if isinstance(builder, Matrix) else builder
 
 
 def _refuse_leaks(
@@ -363,24 +165,3 @@ def _refuse_leaks(
                 f"The outcome {outcome.columns[0]!r} appears in {what}. Remove it: "
                 "only what is known before treatment can be used."
             )
-
-
-def _refuse_degenerate(
-    sample: SampleStats, design: Design, outcome: Expression
-) -> None:
-    if sample.outcome.low[0] == sample.outcome.high[0]:
-        raise DataError(
-            f"{describe(outcome.text, 'The outcome')} is {sample.outcome.low[0]:g} in "
-            "every row used, so there is no effect to estimate. Check the column and "
-            "subset."
-        )
-    if copies := [
-        n
-        for n, unlike in zip(design.names, sample.unlike_arm, strict=True)
-        if not unlike
-    ]:
-        raise DataError(
-            f"The design's column {listing(copies)} equals the treatment. Remove it: "
-            "the terms say what the effect varies with, and the intercept is the "
-            "effect."
-        )

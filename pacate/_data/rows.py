@@ -32,9 +32,8 @@ class Assembler:
     design: Design | Matrix
     controls: Design | Matrix | None
     keep_control_gaps: bool
-    is_dose: bool
     strata: Combinations | None
-    segments: Combinations | None  # whose codes are attached
+    segments: Combinations | None
 
     def __call__(self, chunk: Chunk, code_groups: GroupCoder) -> Block:
         layout = self.layout
@@ -46,7 +45,9 @@ class Assembler:
         outcome = self._outcome(chunk)
         groups = [chunk[name] for name in layout.groups]
         counts = None if layout.counts is None else read_counts(chunk, layout.counts)
-        weights = self._weights(chunk)
+        weights = (
+            None if layout.weights is None else read_weights(chunk, layout.weights)
+        )
         if counts is not None:
             weights = counts if weights is None else weights * counts
         block = Block(
@@ -57,17 +58,16 @@ class Assembler:
             cost=values_of(chunk, costs_for(layout.cost, self.arms), "cost"),
             weights=weights,
             counts=counts,
-            dose=self._dose(chunk),
-            margin=None
-            if layout.margin is None
-            else values_of(chunk, [layout.margin], "margin")[0],
+            takeup=_optional(chunk, layout.takeup, "takeup"),
+            margin=_optional(chunk, layout.margin, "margin"),
             strata=None if self.strata is None else self.strata.codes(chunk),
-            attached=self.segments and self.segments.codes(chunk),
+            segment=None if self.segments is None else self.segments.codes(chunk),
             groups=code_groups(groups) if groups else None,
             controls=controls,
             propensity=self._propensity(chunk),
             baseline=self._baseline(chunk),
         )
+        block = self._extend(block, chunk)
         undefined = undefined | np.isnan(outcome)
         return block.take(np.flatnonzero(~undefined)) if undefined.any() else block
 
@@ -80,14 +80,11 @@ class Assembler:
         column = values if values.ndim == 1 else pd.Series(values[:, 0])
         return col.numbers(column, describe(text, "The outcome"))
 
-    def _dose(self, chunk: Chunk) -> Array | None:
-        name = self.layout.treatment if self.is_dose else self.layout.takeup
-        what = "dose" if self.is_dose else "takeup"
-        return None if name is None else values_of(chunk, [name], what)[0]
+    def _extend(self, block: Block, chunk: Chunk) -> Block:
+        """Add whatever else a subclass reads of each row."""
+        return block
 
     def _arm(self, chunk: Chunk) -> Array:
-        if self.is_dose:
-            return np.zeros(len(chunk), dtype=np.int8)
         codes, unknown = col.encode(chunk[self.layout.treatment], self.arms)
         if unknown:
             raise DataError(
@@ -96,17 +93,6 @@ class Assembler:
                 "Keep only those rows."
             )
         return codes.astype(np.int8)
-
-    def _weights(self, chunk: Chunk) -> Array | None:
-        if self.layout.weights is None:
-            return None
-        weights = values_of(chunk, [self.layout.weights], "weights")[0]
-        if (weights < 0).any():
-            raise DataError(
-                f"{describe(self.layout.weights, 'weights')} has negative values, as "
-                f"low as {weights.min():g}. Sampling weights must be 0 or more."
-            )
-        return weights
 
     def _propensity(self, chunk: Chunk) -> Array | None:
         stated = self.layout.propensity
@@ -168,6 +154,20 @@ class Assembler:
                 f"of {listing(arms)}: in that order, or in a mapping with those keys."
             )
         return values_of(chunk, refs, "outcome_model")
+
+
+def _optional(chunk: Chunk, ref: Ref | None, what: str) -> Array | None:
+    return None if ref is None else values_of(chunk, [ref], what)[0]
+
+
+def read_weights(chunk: Chunk, name: str) -> Array:
+    weights = values_of(chunk, [name], "weights")[0]
+    if (weights < 0).any():
+        raise DataError(
+            f"{describe(name, 'weights')} has negative values, as low as "
+            f"{weights.min():g}. Sampling weights must be 0 or more."
+        )
+    return weights
 
 
 def read_counts(chunk: Chunk, name: str) -> Array:

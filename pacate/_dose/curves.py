@@ -28,6 +28,7 @@ _POLYNOMIALS = {
 }
 _MASS = 0.05  # of the rows at the lowest dose, past which it is a level of its own
 _CANDIDATES = 401
+_WIDE_GAP = 0.15  # of the range of the doses
 
 
 @pickled
@@ -138,3 +139,10 @@ def candidate_doses(dose: Array, weights: Array, curve: Curve) -> Array:
     first = int(has_mass_at_lowest(np.bincount(code, weights)))
     grid = np.linspace(levels[first], levels[-1], _CANDIDATES)
     return np.unique([levels[0], *grid, *(levels if len(levels) < 50 else [])])
+
+
+def untried_ranges(dose: Array) -> Array:
+    """Return the ends of each wide range between one dose and the next."""
+    levels = np.unique(dose)
+    wide = np.flatnonzero(np.diff(levels) > _WIDE_GAP * np.ptp(levels))
+    return np.column_stack([levels[wide], levels[wide + 1]])

@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pacate._backends.blocks import Block, blocks_with
-from pacate._data.experiment import ExperimentInfo
+from pacate._backends.blocks import ArrayBlocks
+from pacate._data.experiment import Experiment, ExperimentInfo
+from pacate._dose.rows import ONE_COST, DosedRows, DoseInspection, dose_items
+from pacate._dose.valuation import Valued
+from pacate._inference.cautions import issue
+from pacate._inference.diagnostics import Diagnostic
 from pacate._inference.estimate import Estimate, labelled_estimates, scalar_estimate
-from pacate._outcomes.mean_covariance import Means, RowValues, Sampling, estimate_means
-from pacate._pickling.state import public
+from pacate._outcomes.mean_covariance import Means, Sampling, means_of
+from pacate._outcomes.sample_stats import (
+    fewest_clusters,
+    refuse_one_cluster,
+    sample_stats,
+)
+from pacate._pickling.state import pickled, public
+from pacate._policy.allocation import Limits
 from pacate._policy.curves import widened
 from pacate._policy.evaluation import SOURCES
-from pacate._report.experiment import experiment_items, experiment_notes
-from pacate._report.tables import FigureTable, ItemTable, Summary
+from pacate._policy.pairing import pair_rows
+from pacate._report.experiment import cluster_notes, experiment_notes
+from pacate._report.tables import FigureTable, ItemTable, Summary, amount
 from pacate._typing import Array
 from pacate.exceptions import DataError
 
@@ -27,19 +39,45 @@ _NAMES = [
 _CONTRASTS = np.array([[1, 0], [0, 1], [1, -1]])
 
 
+@pickled
+@dataclass(frozen=True, kw_only=True)
+class ValuedRows(DosedRows):
+    """Rows with unbiased estimates of what two lists earn on each."""
+
+    profit: Array  # (2, rows): the rule's, then the single dose's
+    paid: Array | None = (
+        None  # the cost of the row's own dose; earlier releases lack it
+    )
+
+
+def inspect_holdout(
+    holdout: Experiment, rows: DosedRows, valued: Valued
+) -> tuple[Diagnostic, ...]:
+    """Warn of anything amiss in a holdout, whose rows are in two ranges of doses."""
+    refuse_one_cluster([fewest_clusters(rows)])
+    blocks = ArrayBlocks(replace(rows, transformed=valued.profit[:1]))
+    info = replace(holdout.info, sample=sample_stats(blocks, ONE_COST))
+    inspection = DoseInspection(replace(holdout, info=info, blocks=blocks))
+    return issue(inspection.cautions(share_treated=1.0))
+
+
 @public("pacate.results")
 class DoseEvaluation:
     """The profit per row of a rule's doses, over giving everyone the lowest dose.
 
     With up to eight levels of dose the estimate assumes nothing of the response.
-    Otherwise it assumes that a spline of seven knots can follow it.
+    Otherwise it assumes that a spline can follow it: one of seven knots, or of more if
+    the rows ask for them.
 
     Attributes
     ----------
     value, se : float
         The rule's profit and its standard error.
     best_single_dose : float
-        The one dose for all that did best on the fitted rows.
+        The one dose for all that did best on the fitted rows. Under a budget it is
+        the mean dose of a list drawn at random.
+    spend : float
+        What the rule's doses cost in all. It is NaN in a pickle of an earlier release.
     mean_dose : float
         The mean of the rule's doses.
     nobs : int
@@ -48,73 +86,104 @@ class DoseEvaluation:
         ``"holdout"``, ``"cross-validation"`` or ``"in-sample"``.
     """
 
+    spend = np.nan
+    _budget: float | None = None
+    _remarks: Sequence[str] = ()
+
     def __init__(
         self,
         info: ExperimentInfo,
-        rows: Block,
-        doses: Array,
-        profits: Array,
+        rows: DosedRows,
+        paid: Array,
+        valued: Valued,
         source: str,
+        limits: Limits,
+        remarks: Sequence[str],
     ) -> None:
-        """Take the (2, rows) doses and profits of the rule and of the single dose."""
-        self._info, self.source, self.nobs = info, source, info.nobs
-        self._rows = replace(
+        self.source = source
+        self.nobs = info.nobs
+        self.spend = valued.spend
+        self._info = info
+        self._budget = limits.budget
+        self._remarks = remarks
+        self._rows = ValuedRows.extending(
             rows,
             design=np.empty((0, len(rows))),
             controls=None,
             dstar=None,
-            attached=profits,
+            profit=valued.profit,
+            paid=paid,
         )
         self.mean_dose, self.best_single_dose = np.average(
-            doses, 1, rows.weights
+            valued.dose, 1, rows.weights
         ).tolist()
-        self._profits = labelled_estimates(
-            self._means(_CONTRASTS @ profits, source), _NAMES
-        )
+        means = self._means(self._rows, _CONTRASTS @ valued.profit, source)
+        self._profits = labelled_estimates(means, _NAMES)
         self.value, self.se = (
             float(self._profits.value.iloc[0]),
             float(self._profits.se.iloc[0]),
         )
 
-    def _means(self, values: Array, source: str) -> Means:
+    def _means(self, rows: ValuedRows, values: Array, source: str) -> Means:
         sampling = Sampling(n_cluster_dims=self._info.n_cluster_dims)
-        blocks = blocks_with(self._rows, values)
-        means = estimate_means(
-            blocks, lambda block: RowValues(block.attached), sampling
-        )
-        return widened(means, source)
+        return widened(means_of(rows, values, sampling), source)
+
+    @property
+    def total(self) -> float:
+        """The profit over all the rows used: ``value`` times ``nobs``."""
+        return self.value * self.nobs
 
     @property
     def table(self) -> pd.DataFrame:
         """The rule against the lowest and the best single dose, with 95% intervals."""
         return self._profits.summary_frame()
 
-    def conf_int(self, alpha: float = 0.05) -> tuple[float, float]:
-        """Return the ends of the ``1 - alpha`` interval for ``value``."""
-        return Estimate(self.value, self.se, self._profits.df).conf_int(alpha)
+    def conf_int(self, alpha: float = 0.05, total: bool = False) -> tuple[float, float]:
+        """Return the ``1 - alpha`` interval for ``value``, or for ``total``."""
+        scale = self.nobs if total else 1
+        profit = Estimate(scale * self.value, scale * self.se, self._profits.df)
+        return profit.conf_int(alpha)
 
     def compare(self, other: DoseEvaluation) -> Estimate:
         """Estimate this rule's profit less another's, on the same rows and costs."""
-        if not isinstance(other, DoseEvaluation) or not all(
-            np.array_equal(getattr(self._rows, name), getattr(other._rows, name))
-            for name in ("position", "outcome", "dose")
-        ):
+        if not isinstance(other, DoseEvaluation):
             raise DataError(
                 "other must evaluate doses on the same rows. Use one holdout."
             )
-        gap = self._rows.attached[:1] - other._rows.attached[:1]
+        first, second = self._rows, other._rows
+        fields = ["outcome", "dose"]
+        if first.paid is not None and second.paid is not None:
+            first = replace(first, cost=first.paid)
+            second = replace(second, cost=second.paid)
+            fields.append("cost")
+        pairing = pair_rows(first, second, fields, other._budget is not None)
+        rows = self._rows.take(pairing.mine)
+        gap = rows.profit[:1] - pairing.aligned(second.profit[:1])
         source = other.source if other.source == "cross-validation" else self.source
-        return scalar_estimate(self._means(gap, source), 0)
+        return scalar_estimate(self._means(rows, gap, source), 0)
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the profits as a printable summary."""
         items = [
-            *experiment_items(self._info),
+            *dose_items(self._info),
             ("Evaluated by", self.source),
             ("Mean dose", f"{self.mean_dose:.4g}"),
             ("Best single dose", f"{self.best_single_dose:.4g}"),
         ]
-        table, notes = self._profits.summary_frame(alpha), [SOURCES[self.source]]
+        if self._budget is not None:
+            items.append(("Budget", amount(self._budget)))
+        items += [("Spend", amount(self.spend)), ("Total profit", amount(self.total))]
+        table = self._profits.summary_frame(alpha)
+        notes = [
+            *self._remarks,
+            SOURCES[self.source],
+            *cluster_notes(self._profits.df + 1),
+        ]
+        if self._budget is not None:
+            notes.append(
+                "The single dose is held to the budget too: it goes to as many rows, "
+                "drawn at random, as that buys."
+            )
         if not table.pvalue.iloc[2] <= alpha:
             notes.append("These rows cannot tell the rule from the best single dose.")
         tables: list[ItemTable | FigureTable] = [

@@ -14,11 +14,14 @@ from pacate._backends.blocks import Block
 from pacate._base.model import FormulaCall, refuse_dask_formula
 from pacate._data.keywords import Spec, check_keywords, expand_keywords
 from pacate._data.reading import capture_scope
-from pacate._dose.experiment import LEAST_SPREAD, dose_experiment
+from pacate._dose.effects import DoseCost, DoseEffects, KeptFunction, costs_of
+from pacate._dose.experiment import dose_experiment
 from pacate._dose.objective import DoseFamily
+from pacate._dose.projection import LEAST_SPREAD
 from pacate._dose.results import DoseResults
-from pacate._dose.rule import DoseCost, DoseEffects, costs_of
+from pacate._dose.rows import DoseInspection, DoseReader
 from pacate._fitting.objective import RowTerms
+from pacate._inference.diagnostics import Diagnostic
 from pacate._linear.design_checks import checked_moments
 from pacate._linear.model import LinearModel
 from pacate._pickling.state import public
@@ -63,7 +66,8 @@ class DoseCATE(LinearModel[DoseResults]):
         The cost of one unit of dose, or a function from doses to their costs.
     response : str
         The curve: ``"spline"``, a natural cubic spline that has a term for each of up
-        to six levels; ``"linear"``, ``"quadratic"`` or ``"cubic"``; or a formula in the
+        to six levels, and more knots if the rows ask for them;
+        ``"linear"``, ``"quadratic"`` or ``"cubic"``; or a formula in the
         dose, such as ``"dose + np.sqrt(dose)"``.
     sigma : float or "cv"
         In the outcome's units. ``np.inf`` is least squares over all doses.
@@ -87,6 +91,8 @@ class DoseCATE(LinearModel[DoseResults]):
 
     results_class = DoseResults
     _family = DoseFamily
+    _reader = DoseReader
+    _inspection = DoseInspection
 
     transformed_outcome = refused("transformed_outcome", "use the results' ate.")
     overlap = refused("overlap", "the fit warns if the terms predict the dose.")
@@ -139,12 +145,21 @@ class DoseCATE(LinearModel[DoseResults]):
             moments = rows.weigh(fit.ranges) @ rows.design.T / rows.sum_weights
             bounds = moments @ transform @ transform.T
         self._effects = DoseEffects(
-            np.empty(0), fit.curve, fit.candidates, costs, function, bounds
+            params=np.empty(0),
+            curve=fit.curve,
+            candidates=fit.candidates,
+            costs=costs,
+            function=None if function is None else KeptFunction(function),
+            bounds=bounds,
+            gaps=fit.gaps,
         )
         self._restore()
 
     def _spec(self, keywords: Mapping[str, object]) -> Spec:
-        return replace(Spec.of(keywords, multi_arm=True), dose=True)
+        return Spec.of(keywords, multi_arm=True)
+
+    def _design_cautions(self) -> list[Diagnostic]:
+        return []  # doses have no offer, and their own outcome model
 
     @classmethod
     @expand_keywords(DoseKeywords, missing="drop")

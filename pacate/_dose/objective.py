@@ -5,11 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from pacate._backends.blocks import Block
+from pacate._dose.rows import curve_rows
 from pacate._fitting.objective import Objective, RowTerms
 from pacate._linear.family import LinearFamily
 from pacate._outcomes.mean_covariance import RowValues
@@ -19,22 +20,6 @@ from pacate._typing import Array
 from pacate.distributions import Logistic
 
 _CACHED_ROWS = 1024
-
-
-class DoseRows(NamedTuple):
-    """What the objective needs of each row. A block carries it as ``attached``."""
-
-    residual: Array  # (1, rows): the outcome less its prediction at the row's dose
-    price: Array  # (1, rows): the factor of the row's costs
-    own_cost: Array  # (1, rows): of the row's dose, before that factor
-    basis: Array  # (terms, rows): at the row's dose
-    predicted: Array  # (terms, rows): the outcome model's coefficients of the basis
-    gamma: Array  # (flexible terms, rows): unbiased for the true curve's coefficients
-
-    @classmethod
-    def of(cls, block: Block) -> DoseRows:
-        terms = len(block.cost)
-        return cls(*np.split(block.attached, [1, 2, 3, 3 + terms, 3 + 2 * terms]))
 
 
 @pickled
@@ -63,6 +48,9 @@ class DoseObjective(Objective):
     def peak(self, sigma: float) -> float:
         return 2.0 if math.isinf(sigma) else 1 / sigma
 
+    def rows_near_boundaries(self, attention: Array, nobs: int) -> Array:
+        return np.full(len(attention), np.inf)  # a curve's terms have no boundaries
+
     def chances_of(self, block: Block) -> Array:
         """Return the (grid, rows or 1) distribution of each row's dose."""
         return self.chances.T if block.strata is None else self.chances[block.strata].T
@@ -89,7 +77,7 @@ class DoseObjective(Objective):
     def _tilted(
         self, block: Block, effect: Array, sigma: float, curvature: bool
     ) -> RowTerms:
-        rows, basis, chances = DoseRows.of(block), self.basis, self.chances_of(block)
+        rows, basis, chances = curve_rows(block), self.basis, self.chances_of(block)
         z = np.vstack([basis, -self.cost]).T @ (np.vstack([effect, rows.price]) / sigma)
         if not self.chances.all():
             z = np.where(chances > 0, z, -np.inf)
@@ -99,11 +87,9 @@ class DoseObjective(Objective):
         total = p.sum(axis=0)
         p /= total
         log_total = top + np.log(total)
-        own_z = ((rows.basis * effect).sum(axis=0) - rows.own_cost * rows.price)[
-            0
-        ] / sigma
+        own_z = ((rows.basis * effect).sum(axis=0) - rows.own_cost * rows.price) / sigma
         # The cap binds only far from any maximum, and keeps a trial step finite.
-        weighted = np.exp(np.minimum(own_z - log_total, 50)) * rows.residual[0]
+        weighted = np.exp(np.minimum(own_z - log_total, 50)) * rows.outcome_residual
         mean, gap = basis @ p, rows.predicted - effect
         products = (basis[:, None] * basis).reshape(-1, basis.shape[1])
         shape = (len(basis), len(basis), len(block))
@@ -130,7 +116,7 @@ class DoseOutcome(TransformedOutcome):
 
     def pooling_weights(self, block: Block) -> Array:
         mean = self.objective.basis @ self.objective.chances_of(block)
-        return 1 / ((DoseRows.of(block).basis - mean) ** 2).sum(axis=0).clip(0.1)
+        return 1 / ((curve_rows(block).basis - mean) ** 2).sum(axis=0).clip(0.1)
 
 
 class DoseFamily(LinearFamily):
@@ -141,7 +127,7 @@ class DoseFamily(LinearFamily):
     def performance(  # type: ignore[override]
         self, predict: Callable[[Block], Array], block: Block
     ) -> RowValues:
-        objective, rows = self._problem.objective, DoseRows.of(block)
+        objective, rows = self._problem.objective, curve_rows(block)
         assert isinstance(objective, DoseObjective)
         cost = objective.cost[:, None] * rows.price
         gain = objective.flexible.T @ rows.gamma - cost

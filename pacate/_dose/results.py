@@ -3,50 +3,57 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypedDict, Unpack
+from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pacate._backends.blocks import Block, fold_splits
-from pacate._data.arms import costs_at
-from pacate._data.holdout import Fingerprint, read_holdout
+from pacate._backends.blocks import ArrayBlocks, Block
+from pacate._base.cross_validation import (
+    costs_of_fitted_rows,
+    predict_out_of_fold,
+    rows_in_folds,
+)
+from pacate._base.results import refuse_without_holdout
+from pacate._data.experiment import Experiment
+from pacate._data.holdout import Fingerprint, refuse_dask
 from pacate._data.keywords import check_keywords
 from pacate._data.reading import capture_scope
 from pacate._dose.curves import Spline
-from pacate._dose.evaluation import DoseEvaluation
-from pacate._dose.experiment import (
-    check_dose_varies,
-    flexible_projection,
-    prepared_rows,
-)
-from pacate._dose.objective import DoseRows
-from pacate._dose.rule import DoseCost, DoseRule, best_doses
+from pacate._dose.effects import DoseCost
+from pacate._dose.evaluation import DoseEvaluation, inspect_holdout
+from pacate._dose.experiment import dosed_rows, in_ranges
+from pacate._dose.rows import ONE_COST, DosedRows, curve_rows, dose_items
+from pacate._dose.rule import DoseRule, price_of
+from pacate._dose.valuation import Part, Valuation
 from pacate._inference.estimate import (
     Estimate,
     Prediction,
     labelled_estimates,
     square_root,
 )
+from pacate._inference.wald import HeterogeneityTest
 from pacate._linear.assessment import Fit
 from pacate._linear.results import ProfitAlignedResults
 from pacate._linear.sigma_table import SigmaSelection
 from pacate._linear.summary import coefficient_tables, heterogeneity_items
 from pacate._linear.table_makers import StackedForTables
+from pacate._outcomes.cross_fitting import in_canonical_order
 from pacate._outcomes.mean_covariance import Means, RowValues, estimate_means
 from pacate._pickling.state import public
-from pacate._policy.effects import Effects
-from pacate._policy.rule import Rows
+from pacate._policy.allocation import Limits, warn_if_free
+from pacate._policy.forecast import parts_to_list
+from pacate._policy.listed_rows import Sizes
 from pacate._report import plots
-from pacate._report.experiment import experiment_items, experiment_notes
+from pacate._report.experiment import experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary
-from pacate._typing import Array, Axes, Columns, Data, Figure, PerRow
-from pacate._util import check_count, progress_bar, refused
-from pacate.exceptions import DataError
+from pacate._typing import Array, Axes, Columns, Data, Figure, PerRow, Scope
+from pacate._util import check_count, refused
+from pacate.exceptions import NotApplicableError
 
 
 class DoseHoldoutKeywords(TypedDict, total=False):
@@ -61,6 +68,17 @@ class DoseHoldoutKeywords(TypedDict, total=False):
     weights: PerRow | None
     freq_weights: PerRow | None
     missing: str
+
+
+class _Scoring(NamedTuple):
+    """Rows to value, with a curve for each that was fitted without it."""
+
+    experiment: Experiment
+    source: str
+    rows: DosedRows
+    coefficients: Array
+    price: Array
+    parts: list[Part]
 
 
 @public("pacate.results")
@@ -102,7 +120,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         """The mean coefficients of the flexible curve."""
         blocks = self._experiment_for("ate").blocks
         return estimate_means(
-            blocks, lambda b: RowValues(DoseRows.of(b).gamma), self._sampling
+            blocks, lambda b: RowValues(curve_rows(b).gamma), self._sampling
         )
 
     @cached_property
@@ -113,15 +131,18 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
     @cached_property
     def _mean_price(self) -> float:
         rows = self._experiment_for("evaluate").rows("evaluate")
-        return float(np.average(DoseRows.of(rows).price[0], weights=rows.weights))
+        return float(np.average(curve_rows(rows).price, weights=rows.weights))
 
-    def _fitted_rows(self) -> Rows:
-        # The fitted rows' own cost field holds the cost's coefficients on the curve.
-        rows, fitted = super()._fitted_rows(), self._experiment_for("recommend")
-        price = DoseRows.of(fitted.given_rows("recommend")).price
-        return rows._replace(
-            costs=lambda cost: price if cost is None else rows.costs(cost)
-        )
+    def _own_costs(self, rows: Block) -> Array:
+        return curve_rows(rows).price[None]
+
+    def _test(self, constraints: Array, *options: Any) -> HeterogeneityTest:
+        if options[0] == "randomization":
+            raise NotApplicableError(
+                'method="randomization" is not supported with dose. Use the default '
+                "method."
+            )
+        return super()._test(constraints, *options)
 
     def remove_data(self) -> None:
         _ = self._mean_price  # cached while the rows are here
@@ -131,6 +152,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         """Estimate the average effect of some doses against the lowest one.
 
         It comes from a flexible curve, and depends on neither sigma nor ``response``.
+        The formula serves only to make it more precise.
 
         Parameters
         ----------
@@ -142,7 +164,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         Estimate
             By dose.
         """
-        doses = self._flexible.doses if dose is None else self._menu(dose)
+        doses = self._flexible.doses if dose is None else self._doses(dose, "dose")
         means = self._average.combine(self._flexible(doses).T)
         return labelled_estimates(means, pd.Index(doses, name="dose"))
 
@@ -175,6 +197,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         *,
         cost: DoseCost | None = None,
         menu: ArrayLike | None = None,
+        budget: float | None = None,
         cv: int = 5,
         progress: bool = True,
         **keywords: Unpack[DoseHoldoutKeywords],
@@ -187,6 +210,9 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             Other rows of the experiment. Without one, the fit is cross-validated.
         cost, menu : optional
             As for ``recommend``.
+        budget : float, optional
+            Value the doses that ``recommend`` gives under it, on the rows used. The
+            single dose then goes to as many rows, at random, as the budget buys.
         cv : int
             Number of folds, if there is no holdout.
         progress : bool
@@ -199,90 +225,67 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         DoseEvaluation
         """
         check_keywords(DoseHoldoutKeywords, keywords, "evaluate")
-        self._warn_before_evaluation()
-        doses, cost_of = self._menu(menu), self._cost_curve(cost)
-        basis, price = self._effects.curve(doses), 1.0 if callable(cost) else cost
-
-        def choose(
-            rule: Effects, rows: Block, own: Array, average: Array, usual: float
-        ) -> Array:
-            """Return each row's best dose, the best single dose, and the lowest."""
-            allowed = self._effects.allowed(rows.design, doses)
-            best = best_doses(
-                rule(rows.design), basis, cost_of(doses), own, allowed, None
-            )
-            gain = average @ self._flexible(doses) - usual * cost_of(doses)
-            # The single dose is one that all rows may get, if there is any.
-            common = np.arange(len(doses)) == np.clip(
-                np.arange(len(doses)), allowed[0].max(), allowed[1].min()
-            )
-            single = np.clip(np.where(common, gain, -np.inf).argmax(), *allowed)
-            every = self._effects.candidates
-            lowest = every[self._effects.allowed(rows.design, every)[0]]
-            return np.array([doses[best], doses[single], lowest])
-
+        limits, folds = Limits.checked(budget, None), check_count("cv", cv, 2)
+        offered, price = self._menu(menu, cost), price_of(cost)
+        notes = self._warn_before_evaluation()
         if holdout is None:
-            if keywords:
-                raise TypeError(
-                    f"{', '.join(keywords)} can only be given with a holdout."
-                )
-            info, source = self._info, "cross-validation"
-            rows, prices, chosen = self._cross_validated(
-                check_count("cv", cv, 2), price, choose, progress
-            )
+            refuse_without_holdout(list(keywords))
+            scoring = self._score_by_folds(folds, price, progress)
         else:
-            changes: dict[str, Any] = {
-                "treatment" if k == "dose" else k: v for k, v in keywords.items()
-            }
-            changes.update({} if price is None else {"cost": price})
-            raw = read_holdout(self._info, holdout, changes, capture_scope(0))
-            check_dose_varies(raw)
-            info, source, rows = raw.info, self._source_of(raw), prepared_rows(raw, 2)
-            prices = rows.cost[0]
-            usual = self._mean_price if price is None else float(prices.mean())
-            chosen = choose(self._effects, rows, prices, self._average.mean, usual)
-        flexible, projection = flexible_projection(
-            rows, info.outcome_settings.cross_fitted
-        )
-        self._check_tried(chosen, flexible)
-        lowest = chosen[2]
-        profits = [
-            projection.effects(flexible(d) - flexible(lowest))
-            - prices * (cost_of(d) - cost_of(lowest))
-            for d in chosen[:2]
-        ]
-        return DoseEvaluation(info, rows, chosen[:2], np.array(profits), source)
+            scoring = self._score_holdout(holdout, price, keywords, capture_scope(0))
+        rows, info = scoring.rows, scoring.experiment.info
+        warn_if_free(bool(scoring.price.any() and offered.costs.any()), limits)
+        cost_of = self._cost_curve(cost)
+        valued = Valuation(
+            rows=rows,
+            sizes=Sizes.of(ArrayBlocks(rows), info),
+            coefficients=scoring.coefficients,
+            price=scoring.price,
+            parts=scoring.parts,
+            effects=self._effects,
+            fitted_flexible=self._flexible,
+            menu=offered,
+            cost_of=cost_of,
+        ).value(limits.budget, info.outcome_settings.cross_fitted)
+        cautions = self._cautions
+        if holdout is not None:
+            cautions = inspect_holdout(scoring.experiment, rows, valued)
+        notes += [caution.message for caution in cautions]
+        paid = scoring.price * cost_of(rows.dose)
+        return DoseEvaluation(info, rows, paid, valued, scoring.source, limits, notes)
 
-    def _check_tried(self, chosen: Array, flexible: Spline) -> None:
-        low, high = self._effects.candidates[0], chosen.max()
-        if max(flexible.lowest - low, high - flexible.knots[-1]) > 0.05 * np.ptp(
-            self._effects.candidates
-        ):
-            raise DataError(
-                f"The holdout's doses run from {flexible.lowest:g} to "
-                f"{flexible.knots[-1]:g}, so it cannot value doses from {low:g} to "
-                f"{high:g}. Use rows of the same design."
-            )
-
-    def _cross_validated(
-        self, folds: int, price: Any, choose: Callable[..., Array], progress: bool
-    ) -> tuple[Block, Array, Array]:
-        experiment = self._experiment_for("evaluate without a holdout")
-        rows = replace(experiment, blocks=experiment.folded(folds)).rows("evaluate")
-        prices, gamma = DoseRows.of(rows).price[0], DoseRows.of(rows).gamma
+    def _score_holdout(
+        self, holdout: Data, price: Any, keywords: DoseHoldoutKeywords, scope: Scope
+    ) -> _Scoring:
+        refuse_dask(holdout)
+        changes = {"treatment" if k == "dose" else k: v for k, v in keywords.items()}
         if price is not None:
-            assert experiment.table is not None
-            prices = costs_at(experiment.table, price, (0, 1))[0, rows.position]
-        chosen, weights = np.empty((3, len(rows))), rows.weigh(np.ones(len(rows)))
-        with progress_bar(folds, "Cross-validating", progress) as bar:
-            for train, test in fold_splits(rows):
-                refit = self._refit(rows.take(train))
-                average = np.average(gamma[:, train], 1, weights[train])
-                chosen[:, test] = choose(
-                    refit, rows.take(test), prices[test], average, prices[train].mean()
-                )
-                bar.update()
-        return rows, prices, chosen
+            changes["cost"] = price
+        raw = self._read_holdout(holdout, changes, scope)
+        seed = raw.info.spec.seed
+        rows = in_ranges(in_canonical_order(dosed_rows(raw), seed, "dose"), 2, seed)
+        prices, usual = rows.cost[0], self._mean_price
+        if price is not None:
+            usual = float(np.average(prices, weights=rows.weights))
+        whole = Part(np.arange(len(rows)), self._average.mean, usual)
+        coefficients = self._effects(rows.design)
+        return _Scoring(raw, self._source_of(raw), rows, coefficients, prices, [whole])
+
+    def _score_by_folds(self, folds: int, price: Any, progress: bool) -> _Scoring:
+        experiment = self._experiment_for("evaluate without a holdout")
+        rows = curve_rows(rows_in_folds(experiment, folds))
+        prices = rows.price
+        if price is not None:
+            prices = costs_of_fitted_rows(experiment, rows, price, ONE_COST)[0]
+        coefficients = predict_out_of_fold(rows, self._refit_for_rows, progress)
+        parts = []
+        for inside in parts_to_list(rows, by_fold=True):
+            others = rows.weigh(np.ones(len(rows))).copy()
+            others[inside] = 0
+            average = np.average(rows.gamma, 1, others)
+            parts.append(Part(inside, average, np.average(prices, weights=others)))
+        source = "cross-validation"
+        return _Scoring(experiment, source, rows, coefficients, prices, parts)
 
     def summary(
         self,
@@ -295,8 +298,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         low, high = self._effects.candidates[[0, -1]]
         how = "fixed" if self._search is None else "cross-validated"
         items = [
-            ("Dep. Variable", yname or self._info.outcome_name),
-            *experiment_items(self._info)[1:],
+            *dose_items(self._info, yname),
             ("Doses tried", f"{low:.4g} to {high:.4g}"),
             ("Sigma", f"{self.sigma:.4g} ({how})"),
             ("Covariance Type", self.cov_type),
@@ -350,9 +352,9 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         matplotlib.figure.Figure
         """
         rows, effects = self._rows(data), self._effects
-        doses, best = effects.candidates, self._choose(rows, None, None, None)
-        weights = np.ones(len(best)) if rows.weights is None else rows.weights
-        known, price = ~np.isnan(best), rows.costs(None)[0]
+        doses, best = effects.candidates, self._best_doses(rows)
+        weights, price = rows.weights(), rows.costs(None)[0]
+        known = ~np.isnan(best + weights)
         mean = np.average(np.vstack([price, rows.design])[:, known], 1, weights[known])
         table = self._predict_with_errors(
             mean[1:, None], effects.curve(doses), pd.Index(doses), False

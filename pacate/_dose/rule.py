@@ -1,185 +1,39 @@
-"""A fitted dose-response: effects at any dose, and each row's best one."""
+"""A rule for doses: effects at any dose, and each row's best one."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pacate._backends.basis import linear_combination
-from pacate._data.arms import MAX_ARMS
-from pacate._dose.curves import Curve, FormulaCurve, Spline
+from pacate._dose.choice import DoseScores, Menu
+from pacate._dose.effects import DoseCost, DoseEffects, costs_of
+from pacate._dose.rows import ONE_COST
 from pacate._frames import columns as col
-from pacate._io.rule_json import expect, finite_array, read_design, try_terms
-from pacate._pickling.state import pickled, public
+from pacate._frames.extend import with_columns
+from pacate._frames.table import as_frame
+from pacate._inference.estimate import critical_value
+from pacate._pickling.state import public
 from pacate._policy.allocation import Limits, warn_if_free
-from pacate._policy.rule import Rows, TargetingRule
-from pacate._typing import Array, Data, Json, PerRow
-from pacate._util import check_number, listing, refused, warn
+from pacate._policy.lists import Request, purchase_ranks, warn_if_incomplete
+from pacate._policy.query import open_query
+from pacate._policy.rows import Rows
+from pacate._policy.rule import TargetingRule
+from pacate._typing import Array, Data, Frame, PerRow, Seed
+from pacate._util import check_flag, check_number, listing, refused, warn
 from pacate.exceptions import DataError, DataWarning, NotApplicableError
 
-CostFunction = Callable[..., ArrayLike]  # of one dose, or of an array of them
-DoseCost = float | PerRow | CostFunction
-_CELLS = 2**22  # of a table of doses by rows
-_MOST_CANDIDATES = 1000
+_MOST_IN_SQL = 41  # doses under a budget: the query's work grows with their square
 
 
-def costs_of(function: CostFunction | None, dose: Array) -> Array:
-    """Return the cost of each dose; without a function, the dose itself."""
-    if function is None:
-        return dose
-    levels, code = np.unique(dose, return_inverse=True)
-    try:
-        values = np.broadcast_to(
-            np.asarray(function(levels.copy()), float), levels.shape
-        )
-    except (TypeError, ValueError):  # it takes one number at a time
-        values = np.array([function(level) for level in levels.tolist()], dtype=float)
-    if not np.isfinite(values).all():
-        raise DataError(
-            f"cost is not finite at the dose {levels[~np.isfinite(values)][0]:g}. It "
-            "must give a number for every dose that was tried."
-        )
-    return values[code]
-
-
-@pickled
-@dataclass(frozen=True)
-class DoseEffects:
-    """The linear coefficients of a curve's terms, and the doses to choose among."""
-
-    params: Array  # (terms, columns)
-    curve: Curve
-    candidates: Array
-    costs: Array  # of the candidates, before any factor by row
-    function: CostFunction | None = None  # that gave them; it is never stored
-    # (2, columns): the lowest and highest dose that rows like each one were given. It
-    # is there only if the formula's terms single out strata with narrow ranges.
-    bounds: Array | None = None
-
-    def _pickled_attributes(self) -> Json:
-        return {**vars(self), "function": None}
-
-    def __call__(self, design: Array) -> Array:
-        return linear_combination(self.params, design)
-
-    def cost_at(self, dose: Array) -> Array:
-        if self.function is None:
-            return np.interp(dose, self.candidates, self.costs)
-        return costs_of(self.function, dose)
-
-    def allowed(self, design: Array, doses: Array) -> Array:
-        """Return the first and last of some rising doses that each row may get."""
-        if self.bounds is None:
-            return np.outer(
-                [0, len(doses) - 1], np.ones(design.shape[1], dtype=np.intp)
-            )
-        low, high = linear_combination(self.bounds, design)
-        slack = 1e-9 * np.ptp(self.candidates)
-        first = np.searchsorted(doses, low - slack).clip(0, len(doses) - 1)
-        return np.array(
-            [first, np.maximum(np.searchsorted(doses, high + slack) - 1, first)]
-        )
-
-    def stored(self) -> Json:
-        return {
-            "kind": "dose",
-            "params": self.params.tolist(),
-            "curve": self.curve.stored(),
-            "candidates": self.candidates.tolist(),
-            "costs": self.costs.tolist(),
-            "bounds": None if self.bounds is None else self.bounds.tolist(),
-        }
-
-    @classmethod
-    def from_stored(cls, stored: Json, width: int, terms: int) -> DoseEffects:
-        def rising(values: list, most: int, field: str) -> Array:
-            expect(2 <= len(values) <= most, f"number of {field}")
-            array = finite_array(values, (len(values),), field)
-            expect(bool((np.diff(array) > 0).all()), field)
-            return array
-
-        doses, curve = rising(stored["candidates"], _MOST_CANDIDATES, "doses"), None
-        if "knots" in stored["curve"]:
-            curve = Spline(
-                doses[0], rising(stored["curve"]["knots"], MAX_ARMS, "knots")
-            )
-        found: Curve = curve or FormulaCurve(doses[0], read_design(stored["curve"]))
-        expect(len(found.names) == terms, "curve")
-        if isinstance(found, FormulaCurve):
-            try_terms(found.design)
-        finite_array(found(doses), (terms, len(doses)), "curve")
-        return cls(
-            finite_array(stored["params"], (terms, width), "params"),
-            found,
-            doses,
-            finite_array(stored["costs"], doses.shape, "costs"),
-            bounds=stored["bounds"]
-            and finite_array(stored["bounds"], (2, width), "bounds"),
-        )
-
-
-def best_doses(
-    coefficients: Array,
-    basis: Array,
-    costs: Array,
-    price: Array,
-    allowed: Array,
-    budget: float | None,
-) -> Array:
-    """Return the place of each row's most profitable dose; the lower one in a tie.
-
-    A budget raises the price of every dose by one factor, found by bisection. Rows that
-    switch at that very factor then get their dearer dose in order, while it fits.
-    """
-    restricted = (np.diff(allowed, axis=0) < len(costs) - 1).any()
-
-    def choose(rows: Array, factor: float) -> Array:
-        chosen = np.empty(len(rows), dtype=np.intp)
-        for start in range(0, len(rows), step := max(_CELLS // len(costs), 1)):
-            own = rows[start : start + step]
-            gain = coefficients[:, own].T @ basis - np.outer(factor * price[own], costs)
-            if restricted:
-                places = np.arange(len(costs))
-                gain[
-                    (places < allowed[0, own, None]) | (places > allowed[1, own, None])
-                ] = -np.inf
-            chosen[start : start + step] = gain.argmax(axis=1)
-        return chosen
-
-    def spend(chosen: Array) -> float:
-        return math.fsum(np.maximum(price * costs[chosen], 0))
-
-    dear = choose(np.arange(len(price)), 1)
-    if budget is None or spend(dear) <= budget:
-        return dear
-    cheap = choose(np.arange(len(price)), 2.0**60)
-    if spend(cheap) > budget:
-        raise ValueError(
-            f"budget is {budget:g}, but even the cheapest doses cost {spend(cheap):g} "
-            "in all. Raise it, or score fewer rows."
-        )
-    low, high = 0.0, 1.0  # the factor's inverse
-    for _ in range(60):
-        middle, undecided, trial = (
-            (low + high) / 2,
-            np.flatnonzero(dear != cheap),
-            cheap.copy(),
-        )
-        trial[undecided] = choose(undecided, 1 / middle)
-        if spend(trial) <= budget:
-            low, cheap = middle, trial
-        else:
-            high, dear = middle, trial
-    extra = np.maximum(price * costs[dear], 0) - np.maximum(price * costs[cheap], 0)
-    return np.where(
-        np.cumsum(extra) <= (budget - spend(cheap)) * (1 - 1e-12), dear, cheap
-    )
+def price_of(cost: DoseCost | None) -> Any:
+    """Return what multiplies a row's costs: 1 for a function, None for the model's."""
+    return 1.0 if callable(cost) else cost
 
 
 @public("pacate.results")
@@ -190,8 +44,6 @@ class DoseRule(TargetingRule):
     """
 
     explain = refused("explain", "summarise the rows by recommend(data).")
-    augment = refused("augment", "assign recommend(data) to a column.")
-    to_sql = refused("to_sql", "export the rule, and score in Python.")
 
     def __repr__(self) -> str:
         low, high = self._effects.candidates[[0, -1]]
@@ -203,35 +55,82 @@ class DoseRule(TargetingRule):
         assert isinstance(self._rule.effects, DoseEffects)
         return self._rule.effects
 
-    def _in_range(self, dose: Array, argument: str) -> Array:
-        low, high = self._effects.candidates[[0, -1]]
-        slack = 0.01 * (high - low)  # a continuum's ends are never quite drawn
-        if len(outside := dose[(dose < low - slack) | (dose > high + slack)]):
-            raise DataError(
-                f"{argument} has {listing(np.unique(outside), 3)}, outside the doses "
-                f"that were tried, {low:g} to {high:g}. The trial says nothing of it."
-            )
-        return dose
-
-    def _basis_at(
-        self, data: Data | None, dose: float | PerRow | None
-    ) -> tuple[Rows, Array]:
+    def _rows(self, data: Data | None, transform: bool = True) -> Rows:
         if col.is_dask(data):
             raise NotApplicableError(
                 "Dask is not supported for doses. Use map_partitions."
             )
+        return super()._rows(data, transform)
+
+    def _doses(self, doses: ArrayLike | None, argument: str) -> Array:
+        if doses is None:
+            return self._effects.candidates
+        listed = np.ravel(doses).tolist()
+        values = np.unique([check_number(argument, d, -math.inf) for d in listed])
+        if not len(values):
+            raise ValueError(f"{argument} is empty. List some doses, or leave it out.")
+        return self._effects.checked(values, argument)
+
+    def _cost_curve(self, cost: DoseCost | None) -> Callable[[Array], Array]:
+        if cost is None:
+            return self._effects.cost_at
+        return partial(costs_of, cost if callable(cost) else None)
+
+    def _menu(self, menu: ArrayLike | None, cost: DoseCost | None) -> Menu:
+        doses = self._doses(menu, "menu")
+        if menu is not None and cost is None:
+            self._effects.warn_if_cost_is_lost(doses)
+        return Menu(doses, self._effects.curve(doses), self._cost_curve(cost)(doses))
+
+    def _score_doses(
+        self, rows: Rows, cost: DoseCost | None, menu: Menu
+    ) -> tuple[DoseScores, Array]:
+        """Score the complete rows, and say which they are."""
+        coefficients = self._effects(rows.design)
+        price = rows.costs(price_of(cost))[0]
+        known = ~np.isnan(coefficients + price).any(axis=0)
+        scores = DoseScores(
+            menu=menu,
+            coefficients=coefficients[:, known],
+            price=price[known],
+            allowed=self._effects.allowed(rows.design[:, known], menu.doses),
+            size=np.ones(known.sum()),
+        )
+        return scores, known
+
+    def _list_doses(
+        self,
+        rows: Rows,
+        cost: DoseCost | None,
+        menu: ArrayLike | None,
+        request: Request,
+    ) -> tuple[DoseScores, Array, Array]:
+        """Return the complete rows' scores, which they are, and their places."""
+        if request.limits.any:
+            rows.refuse_counts()
+        scores, known = self._score_doses(rows, cost, self._menu(menu, cost))
+        has_cost = scores.price.any() and scores.menu.costs.any()
+        warn_if_free(bool(has_cost or not known.any()), request.limits)
+        warn_if_incomplete(known, rows.labels, "get no dose")
+        return scores, known, scores.list_under(request)
+
+    def _best_doses(self, rows: Rows) -> Array:
+        scores, known = self._score_doses(rows, None, self._menu(None, None))
+        return _with_gaps(scores.menu.doses[scores.best()], known)
+
+    def _basis_at(
+        self, data: Data | None, dose: float | PerRow | None
+    ) -> tuple[Rows, Array]:
         rows = self._rows(data)
         if dose is None:
-            values = self._choose(rows, None, None, None)
+            values = self._best_doses(rows)
         else:
             try:  # any number, name or array by row is read as a cost is
-                values = self._in_range(rows.costs(dose)[0], "dose")
+                values = self._effects.checked(rows.costs(dose)[0], "dose")
             except DataError as error:
                 raise DataError(str(error).replace("cost", "dose", 1)) from None
         known = ~np.isnan(values)
-        basis = np.full((len(self._effects.params), len(values)), np.nan)
-        basis[:, known] = self._effects.curve(values[known])
-        return rows, basis
+        return rows, _with_gaps(self._effects.curve(values[known]), known)
 
     def predict(  # type: ignore[override]
         self, data: Data | None = None, *, dose: float | PerRow | None = None
@@ -261,6 +160,7 @@ class DoseRule(TargetingRule):
         cost: DoseCost | None = None,
         menu: ArrayLike | None = None,
         budget: float | None = None,
+        rng: Seed = None,
     ) -> pd.Series:
         """Return each row's most profitable dose, within the range that was tried.
 
@@ -275,70 +175,129 @@ class DoseRule(TargetingRule):
             and the curve has a term for each; otherwise a fine grid over their range.
         budget : float, optional
             The most to spend in all. It is never exceeded.
+        rng : int or numpy.random.Generator, optional
+            Draw at random among rows that are tied where the budget runs out. By
+            default the earlier rows get the larger dose.
 
         Returns
         -------
         Series
             NaN for an incomplete row, which a warning counts.
         """
-        if col.is_dask(data):
-            raise NotApplicableError(
-                "Dask is not supported for doses. Use map_partitions."
-            )
-        rows = self._rows(data)
-        dose = self._choose(rows, cost, menu, Limits.checked(budget, None).budget)
-        if (unknown := np.isnan(dose)).any():
-            warn(
-                f"{unknown.sum():,} row(s) have a missing value and get no dose: "
-                f"{listing(rows.labels[unknown], 5)}. Fill the values to score them.",
-                DataWarning,
-            )
+        request, rows = Request.checked(budget, None, rng), self._rows(data)
+        scores, known, places = self._list_doses(rows, cost, menu, request)
+        dose = _with_gaps(scores.menu.doses[places], known)
         return pd.Series(dose, rows.labels, name="dose")
 
-    def _menu(self, menu: ArrayLike | None) -> Array:
-        if menu is None:
-            return self._effects.candidates
-        doses = np.unique(
-            [check_number("menu", d, -math.inf) for d in np.ravel(menu).tolist()]
-        )
-        if not len(doses):
-            raise ValueError("menu is empty. List some doses, or leave it out.")
-        return self._in_range(doses, "menu")
-
-    def _cost_curve(self, cost: DoseCost | None) -> Callable[[Array], Array]:
-        if cost is None:
-            return self._effects.cost_at
-        return partial(costs_of, cost if callable(cost) else None)
-
-    def _choose(
+    def augment(  # type: ignore[override]
         self,
-        rows: Rows,
-        cost: DoseCost | None,
-        menu: ArrayLike | None,
-        budget: float | None,
-    ) -> Array:
-        if budget is not None and rows.counts is not None:
-            raise NotApplicableError(
-                "budget is not supported on rows with freq_weights. Pass data with one "
-                "row for each unit."
-            )
-        doses, effects = self._menu(menu), self._effects
-        price, coefficients = (
-            rows.costs(1.0 if callable(cost) else cost)[0],
-            effects(rows.design),
+        data: Frame,
+        *,
+        cost: DoseCost | None = None,
+        menu: ArrayLike | None = None,
+        budget: float | None = None,
+        alpha: float = 0.05,
+        prefix: str = "",
+        rank: bool = False,
+        rng: Seed = None,
+    ) -> Any:
+        """Return a copy of a frame with each row's dose, and what it is worth.
+
+        Parameters
+        ----------
+        data : DataFrame
+            From pandas, polars or Arrow; or a dict of columns.
+        cost, menu, budget, rng : optional
+            As for ``recommend``.
+        alpha : float
+            Intervals cover with probability ``1 - alpha``.
+        prefix : str
+            Put before each new name. A name that the frame has already is refused.
+        rank : bool
+            Add ``rank``, the order in which a growing budget raises rows above their
+            cheapest dose, from 1.
+
+        Returns
+        -------
+        frame
+            Of the same kind, with the dose in ``treat``, and its ``effect`` and
+            ``profit``. If the rule has intervals, also ``effect_lower`` and
+            ``effect_upper``.
+        """
+        request, errors = Request.checked(budget, None, rng), self._errors_root()
+        multiple = critical_value(alpha, math.inf if errors is None else errors[1])
+        rows = self._rows(data if col.is_dask(data) else as_frame(data))
+        scores, known, places = self._list_doses(rows, cost, menu, request)
+        basis = scores.menu.basis[:, places]
+        effect = (scores.coefficients * basis).sum(axis=0)
+        columns = {"effect": effect}
+        if errors is not None:
+            design, roots = rows.design[:, known], np.split(errors[0], len(basis))
+            loadings = sum(r.T @ design * b for r, b in zip(roots, basis, strict=True))
+            margin = multiple * np.linalg.norm(loadings, axis=0)
+            columns.update(effect_lower=effect - margin, effect_upper=effect + margin)
+        at_lowest = self._cost_curve(cost)(self._effects.candidates[:1])
+        extra_cost = scores.price * (scores.menu.costs[places] - at_lowest)
+        columns["profit"] = effect - extra_cost
+        columns["treat"] = scores.menu.doses[places]
+        if check_flag("rank", rank):
+            raised = places != scores.cheapest()
+            columns["rank"] = purchase_ranks(scores.first_merit(), raised, request.ties)
+        return with_columns(
+            data, {prefix + name: _with_gaps(v, known) for name, v in columns.items()}
         )
-        known = ~np.isnan(coefficients + price).any(axis=0)
-        costs, chosen = self._cost_curve(cost)(doses), np.full(len(price), np.nan)
-        warn_if_free(price[:, None] * costs.any(), Limits(budget))
-        allowed = effects.allowed(rows.design[:, known], doses)
-        chosen[known] = doses[
-            best_doses(
-                coefficients[:, known],
-                effects.curve(doses),
-                costs,
-                price[known],
-                allowed,
-                budget,
+
+    def to_sql(  # type: ignore[override]
+        self,
+        table: str,
+        dialect: str = "duckdb",
+        *,
+        cost: DoseCost | None = None,
+        menu: ArrayLike | None = None,
+        budget: float | None = None,
+        prefix: str = "",
+    ) -> str:
+        """Write a query that gives each row of a table its dose.
+
+        It selects the table's columns, the dose as ``treat``, and its ``effect``. Both
+        are NULL for a row that cannot be scored, and for every row if even the cheapest
+        doses exceed the budget. Needs the extra ``sql``.
+
+        Parameters
+        ----------
+        table, dialect, prefix : str
+            As for :meth:`TargetingRule.to_sql`.
+        cost, menu, budget : optional
+            As for ``recommend``. Under a budget, a menu of more than 41 doses is
+            thinned evenly, with a warning.
+
+        Returns
+        -------
+        str
+            One SELECT statement, with no parameters and no semicolon.
+        """
+        limits, offered = Limits.checked(budget, None), self._menu(menu, cost)
+        self._warn_before_deployment("its query")
+        if limits.any and len(offered.doses) > _MOST_IN_SQL:
+            warn(
+                f"Under a budget the query chooses among {_MOST_IN_SQL} of the "
+                f"{len(offered.doses)} doses, so its doses are only near those of "
+                "recommend. For the same list, give both a menu= no longer than that.",
+                DataWarning,
             )
-        ]
-        return chosen
+            places = np.linspace(0, len(offered.doses) - 1, _MOST_IN_SQL).round()
+            offered = Menu(*(values[..., places.astype(int)] for values in offered))
+        price = price_of(cost)
+        if price is None and isinstance(self._rule.cost, dict):  # as a file stores it
+            price = next(iter(self._rule.cost.values()))
+        query = open_query(self._rule, table, dialect, price, ONE_COST, prefix, limits)
+        from pacate._dose.query import dose_query
+
+        return dose_query(query, self._effects, offered, limits.budget)
+
+
+def _with_gaps(values: Array, known: Array) -> Array:
+    """Spread the complete rows' values over all rows, with NaN for the others."""
+    spread = np.full((*values.shape[:-1], len(known)), np.nan)
+    spread[..., known] = values
+    return spread

@@ -54,6 +54,10 @@ class Objective:
             return _squared(effect, ystar)
         return self._finite(effect, ystar, cost, sigma, curvature)
 
+    def rows_near_boundaries(self, attention: Array, nobs: int) -> Array:
+        """Count the rows near each arm's decision boundary, from its mean attention."""
+        return attention * nobs
+
     def terms(
         self, block: Block, effect: Array, sigma: float, curvature: bool = False
     ) -> RowTerms:

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -94,7 +94,7 @@ class ModelFamily(ABC, Generic[F]):
         """Fit at a finite sigma, starting from the fit at a larger one."""
 
     @abstractmethod
-    def predictor(self, fits: Sequence[F]) -> Callable[[Block], Array]:
+    def predictor(self, fits: Sequence[F]) -> Callable[[Any], Array]:
         """Return a function from held-out rows to their (fits, arms, rows) effects."""
 
     def prepare(self, alpha: float, sigmas: Sequence[float] | None) -> None:

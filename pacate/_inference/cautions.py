@@ -129,6 +129,9 @@ class Inspection:
         ]
         return [Diagnostic(message, kind) for message, kind in found if message]
 
+    def _name_arm(self, arm: int) -> str:
+        return f"the arm {self._info.arms[arm]!r}"
+
     def _dominant_row(self) -> str | None:
         if (row := self.dominant) is None:
             return None
@@ -151,11 +154,10 @@ class Inspection:
         arm, each = int(events.argmin()), info.sample.arm_weights**-2.0
         if _FEWEST_EVENTS * each[arm] < 0.1 * (events @ each):
             return None
-        where = "a range of doses" if info.spec.dose else f"the arm {info.arms[arm]!r}"
         return (
             f"There are too few events: {info.outcome_name} differs from "
             f"{self._common[common]:g} in only {events[arm]:.0f} of the "
-            f"{info.sample.sizes[arm]:,} rows of {where}. With "
+            f"{info.sample.sizes[arm]:,} rows of {self._name_arm(arm)}. With "
             f"under {_FEWEST_EVENTS}, errors and p-values can be far too small. Use "
             "more rows or a commoner outcome, or compare the arms by an exact test."
         )
@@ -166,7 +168,7 @@ class Inspection:
 
     def _cost_by_arm(self) -> str | None:
         info, cost = self._info, self._info.sample.cost
-        if info.spec.dose or not (span := cost.high - cost.low).any():
+        if not (span := cost.high - cost.low).any():
             return None
         level = cost.total[:, None] / info.sample.sum_weights
 
@@ -202,7 +204,7 @@ class Inspection:
             if self._binary and not info.outcome_settings.in_money
             else 3 * (plausible + self._sd)
         )
-        if (cost < limit).any() or info.outcome_settings.has_takeup or info.spec.dose:
+        if (cost < limit).any() or info.outcome_settings.has_takeup:
             return None
         return (
             f"{self._cost_name()} averages {cost.min():.3g}, far above the average "
@@ -275,7 +277,7 @@ def check_adjustment(
     """
     info, columns = experiment.info, len(moments.center)
     only_average = columns == 1 and info.sampling.outcome.estimates_shares
-    if info.adjusted or only_average or info.spec.dose:
+    if info.adjusted or only_average:
         return []
 
     def sums(block: Block) -> Sums:

@@ -264,8 +264,9 @@ def diagnose_attention(
             "Raise sigma, or use fewer terms.",
             LowAttentionWarning,
         )
-    unattended = fit_stats.attention * info.nobs < ENOUGH_NEAR * columns
-    if math.isfinite(fit_stats.sigma) and unattended.any() and not info.spec.dose:
+    near = problem.objective.rows_near_boundaries(fit_stats.attention, info.nobs)
+    unattended = near < ENOUGH_NEAR * columns
+    if math.isfinite(fit_stats.sigma) and unattended.any():
         arms = listing(
             arm for arm, s in zip(info.arms[1:], unattended, strict=True) if s
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,15 +18,20 @@ from pacate._inference.average import least_squares, takeup_only
 from pacate._inference.covariance import sandwich
 from pacate._inference.diagnostics import Diagnostic
 from pacate._inference.estimate import square_root
+from pacate._inference.unmoved import (
+    NEGLIGIBLE,
+    WEAK_F,
+    Level,
+    levels_of,
+    unmoved_levels,
+)
 from pacate._outcomes.mean_covariance import estimate_means, linear_in_ystar
 from pacate._pickling.state import pickled
 from pacate._typing import Array
 from pacate._util import listing
 from pacate.exceptions import DataError, InferenceWarning
 
-_WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
 _UNMOVED_Z = 1.96
-_NEGLIGIBLE = 0.1  # as a share of the average first stage
 _MANY_ROWS = 0.1
 
 
@@ -38,6 +44,7 @@ class FirstStage:
     mean: float
     f_statistic: float  # of the mean
     weak_share: float  # of the rows
+    unmoved: Sequence[Level] = ()
 
     @classmethod
     def fit(cls, experiment: Experiment, moments: DesignMoments) -> FirstStage:
@@ -50,7 +57,7 @@ class FirstStage:
         name = info.spec["takeup"]
         name = describe(name, "takeup") if isinstance(name, str) else "takeup"
         size = math.sqrt(
-            blocks.reduce(lambda b: b.weigh(np.square(np.asarray(b.dose))).sum())
+            blocks.reduce(lambda b: b.weigh(np.square(np.asarray(b.takeup))).sum())
             / info.sample.sum_weights
         )
         if not mean > _UNMOVED_Z * se + 1e-9 * size:
@@ -80,28 +87,45 @@ class FirstStage:
         params = problem.moments.to_params(fit_stats.coef)
 
         def weak(block: Block) -> float:
-            limit = math.sqrt(_WEAK_F) * np.linalg.norm(root.T @ block.design, axis=0)
+            limit = math.sqrt(WEAK_F) * np.linalg.norm(root.T @ block.design, axis=0)
             return block.weigh(
-                (params @ block.design)[0] < limit.clip(_NEGLIGIBLE * mean)
+                (params @ block.design)[0] < limit.clip(NEGLIGIBLE * mean)
             ).sum()
 
         f_statistic = (mean / se) ** 2 if se > 1e-12 * mean else math.inf
+        weak_share = blocks.reduce(weak) / info.sample.sum_weights
+        levels = levels_of(info.design, moments.dummies)
         return cls(
-            params, mean, f_statistic, blocks.reduce(weak) / info.sample.sum_weights
+            params, mean, f_statistic, weak_share, unmoved_levels(blocks, levels, mean)
         )
 
     def cautions(self) -> list[Diagnostic]:
-        if self.f_statistic < _WEAK_F:
+        return [*self._unmoved_cautions(), *self._weak_cautions()]
+
+    def _unmoved_cautions(self) -> list[Diagnostic]:
+        if not self.unmoved:
+            return []
+        message = (
+            "The offer does not move take-up where "
+            f"{listing(level.name for level in self.unmoved)}, so there is no effect "
+            "per unit of it to estimate. Such rows get no prediction, and are never "
+            "listed. Ignore their coefficients; leaving the rows out with subset= "
+            "makes the others more precise."
+        )
+        return [Diagnostic(message, InferenceWarning)]
+
+    def _weak_cautions(self) -> list[Diagnostic]:
+        if self.f_statistic < WEAK_F:
             message = (
                 "The first stage is weak: the offer raises take-up by "
-                f"{self.mean:.3g}, with F = {self.f_statistic:.1f}, under {_WEAK_F}. "
+                f"{self.mean:.3g}, with F = {self.f_statistic:.1f}, under {WEAK_F}. "
                 "Intervals may not hold. Use more rows, or leave takeup out to fit "
                 "the offer's effect."
             )
         elif self.weak_share > _MANY_ROWS:
             message = (
                 f"The first stage is weak for {self.weak_share:.0%} of the rows: the "
-                f"offer hardly raises their take-up, or has F under {_WEAK_F} there. "
+                f"offer hardly raises their take-up, or has F under {WEAK_F} there. "
                 "Their effects are poorly known. Use fewer terms, or leave those "
                 "rows out."
             )
@@ -111,16 +135,23 @@ class FirstStage:
 
     @property
     def expected(self) -> ExpectedTakeup:
-        return ExpectedTakeup(self.params, _NEGLIGIBLE * self.mean)
+        return ExpectedTakeup(self.params, NEGLIGIBLE * self.mean, self.unmoved)
 
 
 @pickled
 @dataclass(frozen=True)
 class ExpectedTakeup:
-    """The take-up that an offer adds. It has a floor, so that no offer looks free."""
+    """The take-up that an offer adds.
+
+    It has a floor, so that no offer looks free. It is 0 only in the ``unmoved`` levels.
+    """
 
     params: Array
     floor: float
+    unmoved: Sequence[Level] = ()
 
     def __call__(self, design: Array) -> Array:
-        return np.maximum(linear_combination(self.params, design), self.floor)
+        takeup = np.maximum(linear_combination(self.params, design), self.floor)
+        for level in self.unmoved:
+            takeup[:, level.holds(design)] = 0
+        return takeup

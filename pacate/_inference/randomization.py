@@ -34,10 +34,10 @@ def randomization_pvalue(
     feature, info = 'method="randomization"', experiment.info
     rows = experiment.rows(feature)
     modelled = info.outcome_settings.propensity_model is not None
-    if modelled or rows.counts is not None or rows.dose is not None:
+    if modelled or rows.counts is not None or rows.takeup is not None:
         raise NotApplicableError(
             f"{feature} needs the trial's own rows and a known design, so it is not "
-            "supported with propensity_model, freq_weights, takeup or dose. Use the "
+            "supported with propensity_model, freq_weights or takeup. Use the "
             "default method."
         )
     repeats = check_count("nrep", repeats, 1)

@@ -90,12 +90,12 @@ class Null:
 
     def outcome_residuals(self, block: Block) -> Array:
         """Return those outcomes less their predictions and any take-up's effect."""
-        residuals = self.outcomes(block) if block.dose is None else block.outcome
+        residuals = self.outcomes(block) if block.takeup is None else block.outcome
         residuals = residuals - (0 if block.baseline is None else block.baseline)
-        if block.dose is None:
+        if block.takeup is None:
             return residuals
-        unexpected = block.dose - (
-            0 if block.dose_baseline is None else block.dose_baseline
+        unexpected = block.takeup - (
+            0 if block.takeup_baseline is None else block.takeup_baseline
         )
         return np.broadcast_to(
             residuals - self.params @ block.design * unexpected, (2, len(block))

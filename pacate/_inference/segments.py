@@ -101,9 +101,9 @@ def segment_effects(
             * (1 if block.counts is None else block.counts)
         )
         moved = block.weigh(ones if block.dstar is None else block.dstar[0, 0])
-        return sum_by_code(block.attached, used, len(labels)), np.bincount(
-            block.attached, moved, len(labels)
-        )
+        segment = np.asarray(block.segment)
+        by_arm = sum_by_code(segment, used, len(labels))
+        return by_arm, np.bincount(segment, moved, len(labels))
 
     sizes, moved = blocks.reduce(census)
     present = moved > 1e-12 * moved.max()
@@ -120,7 +120,7 @@ def segment_effects(
             InferenceWarning,
         )
     numbers = np.flatnonzero(present)[:, None]
-    blocks = blocks.map(lambda b: replace(b, design=1.0 * (b.attached == numbers)))
+    blocks = blocks.map(lambda b: replace(b, design=1.0 * (b.segment == numbers)))
     problem, fit_stats = least_squares(blocks)
     covariance = estimate_covariance(
         replace(experiment, blocks=blocks), problem, fit_stats, kind, options, False
@@ -171,7 +171,7 @@ def _test_equality(
 
 
 def _numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.Index]:
-    """Return the rows with their segment's number attached, and the labels."""
+    """Return the rows with their segment's number, and the labels."""
     info, names = experiment.info, by if isinstance(by, list | tuple) else [by]
     for name in names[:10]:
         if isinstance(name, str) and name in (info.treatment_name, info.outcome_name):
@@ -196,7 +196,7 @@ def _numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.
         )
     lazy = experiment.reread is not None  # then the frame has one row for each segment
     return blocks.map(
-        lambda b: replace(b, attached=code[b.attached] if lazy else code)
+        lambda b: replace(b, segment=code[b.segment] if lazy else code)
     ), labels
 
 

@@ -7,6 +7,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import cast
 
@@ -23,14 +24,16 @@ from pacate._frames.column_types import DTYPES, ColumnType
 from pacate._frames.source import Chunk
 from pacate._frames.table import NotCarriedOver, Table
 from pacate._inference.first_stage import ExpectedTakeup
+from pacate._inference.unmoved import Level
 from pacate._io.files import check_size, read_json, replace_file
-from pacate._policy.effects import Effects, Rule
+from pacate._policy.effects import Effects, LinearEffects, Rule
+from pacate._policy.kinds import KINDS
 from pacate._typing import Array, FilePath, Json, Label
 from pacate._util import listing
 from pacate.exceptions import FormatError
 
 FORMAT = "pacate rule"
-VERSION = 2
+VERSION = 3
 MAX_CODE = 300_000  # characters, in all the terms together
 MAX_CONTRAST_CELLS = 4_000_000  # in all the pieces together
 
@@ -50,6 +53,8 @@ def write_rule(rule: Rule, path: FilePath) -> None:
         ],
         "sigma": rule.sigma if math.isfinite(rule.sigma) else None,
         "calibration": rule.calibration if math.isfinite(rule.calibration) else None,
+        "weights": rule.weights,
+        "counts": rule.counts,
         **stored_design(rule.design),
         "effects": rule.effects.stored(),
     }
@@ -57,6 +62,7 @@ def write_rule(rule: Rule, path: FilePath) -> None:
         content["takeup"] = {
             "params": rule.takeup.params.tolist(),
             "floor": rule.takeup.floor,
+            "unmoved": [asdict(level) for level in rule.takeup.unmoved],
         }
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
@@ -164,7 +170,7 @@ def read_rule(path: FilePath, read_effects: EffectsReader) -> Rule:
             f"pacate reads up to version {VERSION}. Upgrade to a newer pacate."
         )
     with _as_format_error(f"{path} is damaged", "Export the rule again"):
-        expect(version in (1, 2), "version")
+        expect(version in (1, 2, 3), "version")
         rule = _rule(content, read_effects)
         try_terms(rule.design)  # last, since it is the slowest check
         return rule
@@ -247,16 +253,18 @@ def _rule(content: Json, read_effects: EffectsReader) -> Rule:
         for name in ("sigma", "calibration")
     )
     expect(sigma is None or sigma > 0, "sigma")
-    expect(design.coded == (content["effects"]["kind"] == "trees"), "kind of effects")
+    kind = KINDS.get(content["effects"]["kind"])
+    expect(kind is not None and kind.coded == design.coded, "kind of effects")
     takeup = None
     if (stored := content.get("takeup")) is not None:
-        params = finite_array(stored["params"], (1, len(design.names)), "takeup")
-        takeup = ExpectedTakeup(
-            params, float(finite_array(stored["floor"], (), "takeup"))
-        )
-        expect(takeup.floor > 0 and len(arms) == 2 and not design.coded, "takeup")
+        expect(len(arms) == 2 and not design.coded, "takeup")
+        takeup = _read_takeup(stored, len(design.names))
+    weights, counts = content.get("weights"), content.get("counts")
+    expect(all(isinstance(name, str | None) for name in (weights, counts)), "weights")
     return Rule(
         takeup=takeup,
+        weights=weights,
+        counts=counts,
         design=design,
         arms=arms,
         multi_arm=bool(multi_arm),
@@ -265,6 +273,23 @@ def _rule(content: Json, read_effects: EffectsReader) -> Rule:
         calibration=math.nan if slope is None else slope,
         effects=read_effects(content["effects"], len(design.names), len(arms) - 1),
     )
+
+
+def _read_takeup(stored: Json, width: int) -> ExpectedTakeup:
+    floor = float(finite_array(stored["floor"], (), "takeup"))
+    expect(floor > 0, "takeup")
+    levels = []
+    for entry in _list(stored.get("unmoved", []), 2 * MAX_COLUMNS, "unmoved levels"):
+        places = _list(entry["columns"], width, "columns of a level")
+        columns = [whole_number(j, 0, width - 1, "column of a level") for j in places]
+        values = finite_array(entry["values"], (len(columns),), "level")
+        levels.append(Level(str(entry["name"]), columns, values.tolist()))
+    params = finite_array(stored["params"], (1, width), "takeup")
+    return ExpectedTakeup(params, floor, levels)
+
+
+def read_linear(stored: Json, width: int, arms: int) -> LinearEffects:
+    return LinearEffects(finite_array(stored["params"], (arms, width), "params"))
 
 
 def read_design(content: Json) -> Design:

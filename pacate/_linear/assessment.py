@@ -11,11 +11,7 @@ import numpy as np
 
 from pacate._backends.shared_scans import together
 from pacate._fitting.newton import Solution
-from pacate._inference.cautions import (
-    Inspection,
-    check_adjustment,
-    issue,
-)
+from pacate._inference.cautions import issue
 from pacate._inference.covariance import (
     Covariance,
     estimate_covariance,
@@ -68,7 +64,7 @@ def assess_fit(
     fit_stats, inspection, meat = together(
         [
             partial(fit_statistics, problem, solution, problem.moments.ridge(alpha)),
-            partial(Inspection, experiment),
+            partial(model._inspection, experiment),
             partial(plain_meat, experiment, problem, solution, kind, cov_kwds),
         ],
         not problem.blocks.cached,
@@ -96,8 +92,7 @@ def assess_fit(
     cautions = [
         *inspection.cautions(1 - fit_stats.shares[0]),
         *_check_cluster_count(inspection.effective_clusters, covariance),
-        *([] if model._first_stage is None else model._first_stage.cautions()),
-        *check_adjustment(experiment, problem.moments),
+        *model._design_cautions(),
     ]
     return Fit(
         solution,

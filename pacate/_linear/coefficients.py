@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import IO, TYPE_CHECKING, Any, NoReturn, Self
 
@@ -106,6 +107,10 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
         self._flat = self._transform @ fit.solution.coef
         effects = LinearEffects(self._flat.reshape(model._moments.arms, -1))
         super().__init__(model, fit.solution.sigma, fit.fit_stats.calibration, effects)
+        if self._rule.takeup is not None and self._rule.takeup.unmoved:
+            # The solver counted rows that are never listed.
+            counted = replace(fit.fit_stats, shares=self._shares_listed())
+            self._fit = replace(fit, fit_stats=counted)
         self.params: pd.Series = self._info.label_params(self._flat)
         self.k_constant = model.k_constant
         self.df_model, self.df_resid = model.df_model, model.df_resid

@@ -8,13 +8,13 @@ import numpy as np
 from scipy import special
 
 from pacate._backends.basis import Basis
-from pacate._data.experiment import Experiment
+from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._fitting.design_moments import (
     DesignMoments,
     moments_and_sample,
 )
 from pacate._formula.design import Design
-from pacate._outcomes.sample_stats import WARNING_PVALUE, SampleStats
+from pacate._outcomes.sample_stats import WARNING_PVALUE
 from pacate._util import listing, warn
 from pacate.exceptions import DataError, PropensityWarning
 
@@ -23,11 +23,11 @@ def checked_moments(experiment: Experiment) -> tuple[DesignMoments, Experiment]:
     """Sum the design's moments, and refuse one that cannot identify effects."""
     (moments, blocks), info = moments_and_sample(experiment.blocks), experiment.info
     _refuse_collinear(moments.basis, info.design, moments.nobs)
-    chances = info.sample.propensity
-    alike = chances is None or (chances.low == chances.high).all()
-    plain = not info.n_cluster_dims and info.spec["weights"] is None
-    alike = alike and not (info.sampling.outcome.stratified or info.spec.dose)
-    _check_assignment(moments, info.sample, bool(alike and plain))
+    if moments.arm_r2 > 1 - 1e-9:
+        raise DataError(
+            "The design's columns determine the treatment exactly, so one of them "
+            "recodes it. Remove that: the terms say what the effect varies with."
+        )
     return moments, replace(experiment, blocks=blocks)
 
 
@@ -58,18 +58,12 @@ def _refuse_collinear(basis: Basis, design: Design, nobs: int) -> None:
     )
 
 
-def _check_assignment(
-    moments: DesignMoments, sample: SampleStats, at_random: bool
-) -> None:
-    """Refuse a design that gives the treatment away; warn if it plainly predicts it.
-
-    ``at_random`` says that rows are independent, unweighted and alike in propensity.
-    """
-    if moments.arm_r2 > 1 - 1e-9:
-        raise DataError(
-            "The design's columns determine the treatment exactly, so one of them "
-            "recodes it. Remove that: the terms say what the effect varies with."
-        )
+def warn_if_arms_are_predictable(moments: DesignMoments, info: ExperimentInfo) -> None:
+    """Warn if the design plainly predicts the arm of rows that had equal chances."""
+    sample, chances = info.sample, info.sample.propensity
+    alike = chances is None or (chances.low == chances.high).all()
+    independent = not info.n_cluster_dims and info.spec["weights"] is None
+    at_random = alike and independent and not info.sampling.outcome.stratified
     # The last term allows for a few odd rows that all fall into a small arm.
     limit = special.chdtri(len(moments.center), WARNING_PVALUE**2)
     if (

@@ -153,7 +153,7 @@ def _untestable(
     """Name the tested levels that some arm lacks."""
     design, dummies = experiment.info.design, moments.dummies
     tested = constraints.reshape(-1, len(dummies)).any(axis=0) & dummies
-    if not tested.any() or experiment.info.spec.dose:
+    if not tested.any():
         return None
     counts = experiment.blocks.reduce(
         lambda block: block.weigh(block.membership()) @ block.design.T

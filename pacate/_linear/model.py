@@ -22,7 +22,7 @@ from pacate._inference.few_clusters import POWERS
 from pacate._inference.first_stage import FirstStage
 from pacate._linear.assessment import assess_fit
 from pacate._linear.base_model import BaseLinearModel
-from pacate._linear.design_checks import checked_moments
+from pacate._linear.design_checks import checked_moments, warn_if_arms_are_predictable
 from pacate._linear.family import LinearFamily
 from pacate._linear.multi_arm import MultiArmResults
 from pacate._linear.results import ProfitAlignedResults
@@ -59,6 +59,7 @@ class LinearModel(BaseLinearModel, Generic[R]):
     def _use(self, experiment: Experiment) -> None:
         self._moments, self._experiment = checked_moments(experiment)
         self._info = experiment.info
+        warn_if_arms_are_predictable(self._moments, self._info)
         if experiment.info.outcome_settings.has_takeup:
             self._first_stage = FirstStage.fit(experiment, self._moments)
         self._restore()

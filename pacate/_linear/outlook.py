@@ -9,17 +9,20 @@ from pacate._base.results import BaseResults
 from pacate._frames import columns as col
 from pacate._frames.table import Table
 from pacate._inference.estimate import square_root
+from pacate._linear.base_model import BaseLinearModel
 from pacate._policy.allocation import Limits
 from pacate._policy.planning import Candidates, Plan, Uncertainty, closeness
 from pacate._policy.regret import Regret, Stakes, normal_draws
-from pacate._policy.rule import Rows
+from pacate._policy.rows import Rows
 from pacate._typing import Array, Data, PerArm, Seed
-from pacate._util import check_count, check_number, draw_seed
-from pacate.exceptions import DataError, NotApplicableError
+from pacate._util import check_count, check_number, draw_seed, listing, warn
+from pacate.exceptions import DataError, DataWarning, NotApplicableError
 
 
 class OutlookMixin(BaseResults):
     """``regret`` and ``plan``, for results that have coefficients with a covariance."""
+
+    model: BaseLinearModel
 
     def _uncertainty(self, feature: str) -> Uncertainty:
         raise NotImplementedError
@@ -29,24 +32,24 @@ class OutlookMixin(BaseResults):
         return root @ normal_draws(root.shape[1], self._df)
 
     def _stakes(
-        self, data: Data | None, cost: PerArm | None, root: Array
+        self, data: Data | None, cost: PerArm | None, root: Array, weighted: bool = True
     ) -> tuple[Stakes, Rows, Array]:
+        """Return what is at stake, the rows, and which of them are complete."""
         if col.is_dask(data):
             raise NotApplicableError(
                 "regret and plan are not supported on a Dask DataFrame. Pass a sample: "
                 "data.sample(frac=...).compute()."
             )
-        rows, rule = self._rows(data), self._rule
-        effect, costs, _ = self._decide(rows, cost, Limits())
-        if not (known := ~np.isnan(effect + costs).any(axis=0)).any():
+        rows = self._rows(data)
+        weights = rows.weights() if weighted else np.ones(len(rows.labels))
+        scored = self._score(rows.only(~np.isnan(weights)), cost, Limits())
+        if not (known := scored.complete).any():
             raise DataError("data has no complete row. Fill the missing values.")
-        units = rule.units_per_offer(rows.design)
-        weights = np.ones(len(known)) if rows.weights is None else rows.weights
-        design, gain = (
-            (rows.design * units)[:, known],
-            ((effect - costs) * units)[:, known],
-        )
-        return Stakes(design, gain, weights[known], root), rows, known
+        # How far each row's gain moves with the coefficients.
+        takeup = self._rule.expected_takeup(rows.design)
+        design = rows.design if takeup is None else rows.design * takeup
+        gain = np.nan_to_num(scored.gain[:, known], neginf=0)
+        return Stakes(design[:, known], gain, weights[known], root), rows, known
 
     def regret(
         self,
@@ -63,7 +66,8 @@ class OutlookMixin(BaseResults):
         Parameters
         ----------
         data : DataFrame or array, optional
-            The rows that the rule will be used on. By default the fitted ones.
+            The rows that the rule will be used on. By default the fitted ones. They
+            count by the model's columns of weights and counts, if they have them.
         alpha : float
             The bound ``upper`` holds with probability ``1 - alpha``.
         cost : optional
@@ -83,7 +87,7 @@ class OutlookMixin(BaseResults):
         stakes, rows, known = self._stakes(
             data, cost, root := transform @ square_root(belief)
         )
-        nobs = int(known.sum() if rows.counts is None else rows.counts @ known)
+        nobs = int(rows.counts()[known].sum())
         return Regret(stakes, self._draw_errors(root), alpha, nobs, self._info.units)
 
     def plan(
@@ -101,12 +105,14 @@ class OutlookMixin(BaseResults):
         Parameters
         ----------
         population : int
-            The rows still to be decided on. Those that are tested come out of it.
+            The number of rows still to be decided on, which are taken to be like the
+            fitted ones. Those that are tested come out of it.
         cost_per_row : float
             What enrolling a row costs, apart from the treatment itself.
         candidates : DataFrame or array, optional
-            Rows that could be enrolled. Those whose decision is close get a higher
-            chance. If the model has ``groups``, whole clusters are drawn.
+            Rows that could be enrolled, each with a label of its own. Those whose
+            decision is close get a higher chance. If the model has ``groups``, whole
+            clusters are drawn.
         n : int, optional
             The number to enrol. By default that which gains most.
         cost : optional
@@ -125,18 +131,62 @@ class OutlookMixin(BaseResults):
         n = None if n is None else check_count("n", n, 0)
         uncertainty, info = self._uncertainty("plan"), self._info
         root = uncertainty.transform @ square_root(uncertainty.belief)
-        stakes, rows, known = self._stakes(candidates, cost, root)
-        offered = None
-        if candidates is not None:
-            unit = self._units_of(candidates, known)
-            claim = np.bincount(unit, closeness(stakes.gain, self.sigma)) / np.bincount(
-                unit
-            )
-            offered = Candidates(rows.labels, known, unit, claim)
+        if candidates is None:
+            stakes, offered = self._stakes(None, cost, root)[0], None
+        else:
+            offered = self._candidates(candidates, cost, root)
+            stakes = self._population(candidates, cost, root)
         seed = info.spec.seed if rng is None else draw_seed(rng)
         return Plan(
             info, stakes, uncertainty, population, cost_per_row, offered, n, seed
         )
+
+    def _candidates(self, data: Data, cost: PerArm | None, root: Array) -> Candidates:
+        stakes, rows, known = self._stakes(data, cost, root, weighted=False)
+        if (repeated := rows.labels.duplicated()).any():
+            raise DataError(
+                f"candidates repeats the index label(s) "
+                f"{listing(rows.labels[repeated].unique(), 5)}, so the assignment "
+                "could not be joined to them. Use .reset_index(drop=True)."
+            )
+        if (rows.counts() != 1).any():
+            raise DataError(
+                "candidates has freq_weights, but each row is enrolled whole. Pass one "
+                "row for each unit, without the column of counts."
+            )
+        unit = self._units_of(data, known)
+        closeness_by_unit = np.bincount(unit, closeness(stakes.gain, self.sigma))
+        return Candidates(
+            labels=rows.labels,
+            complete=known,
+            unit=unit,
+            claim=closeness_by_unit / np.bincount(unit),
+            gain=stakes.gain,
+            design=self.model._moments.basis.transform.T @ rows.design[:, known],
+        )
+
+    def _population(self, candidates: Data, cost: PerArm | None, root: Array) -> Stakes:
+        """Return what is at stake on rows like the fitted ones."""
+        try:
+            return self._stakes(None, cost, root)[0]
+        except NotApplicableError:
+            warn(
+                "The fitted rows are not in memory, so the candidates stand for the "
+                "population. If they are closer to the cost than it is, the benefit is "
+                "overstated. Plan before remove_data, and from a fit in memory.",
+                DataWarning,
+            )
+            return self._stakes(candidates, cost, root)[0]
+        except DataError:  # the cost is given row by row, for the candidates alone
+            means = np.nanmean(self._rows(candidates).costs(cost), axis=1)
+            warn(
+                "cost is not known for the fitted rows, so the population is given the "
+                "candidates' mean cost. Pass the name of a column that both have.",
+                DataWarning,
+            )
+            return self._stakes(
+                None, dict(zip(self.arms[1:], means, strict=True)), root
+            )[0]
 
     def _units_of(self, candidates: Data, known: Array) -> Array:
         if not (groups := self._info.spec["groups"]):

@@ -33,7 +33,7 @@ def predict_with_errors(
     root, df = errors
     rows, by_arm = rule._rows(data, transform), np.split(root, len(rule.arms) - 1)
     loadings = np.stack([rows.design.T @ part for part in by_arm], axis=1)
-    mean = rule._rule.label(rule._rule.effects(rows.design), rows.labels)
+    mean = rule._rule.label(rule._rule.predict(rows.design), rows.labels)
     return Prediction(mean, loadings, df, simultaneous)
 
 

@@ -33,7 +33,7 @@ from pacate._policy.planning import Uncertainty
 from pacate._policy.rule import data_or_exog
 from pacate._report import plots
 from pacate._report.tables import Summary, Summary2
-from pacate._typing import Array, Axes, Data, Figure, FilePath, PerArm, Seed
+from pacate._typing import Array, Axes, Data, Figure, Seed
 from pacate._util import warn
 from pacate.exceptions import DivergenceWarning, InferenceWarning, NotApplicableError
 
@@ -136,30 +136,13 @@ class ProfitAlignedResults(CoefficientResults, OutlookMixin):
             self._cautions,
         )
 
-    def export(self, path: FilePath) -> None:
+    def _warn_before_deployment(self, copy: str) -> None:
         if not self.converged:
             warn(
-                "The exported fit did not converge, and the file will not say so. "
-                "Raise sigma and fit again before deploying it.",
-                DivergenceWarning,
-            )
-        super().export(path)
-
-    def to_sql(
-        self,
-        table: str,
-        dialect: str = "duckdb",
-        *,
-        cost: PerArm | None = None,
-        prefix: str = "",
-    ) -> str:
-        if not self.converged:
-            warn(
-                "The fit did not converge, and its query will not say so. Raise sigma "
+                f"The fit did not converge, and {copy} will not say so. Raise sigma "
                 "and fit again before deploying it.",
                 DivergenceWarning,
             )
-        return super().to_sql(table, dialect, cost=cost, prefix=prefix)
 
     @property
     def fittedvalues(self) -> pd.Series:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import special
 from statsmodels.iolib import smpickle
 
-from pacate._backends.blocks import Block, best_arm
+from pacate._backends.blocks import Block
 from pacate._backends.threads import single_threaded_blas
 from pacate._fitting.problem import Problem
 from pacate._fitting.sigma_path import Search
@@ -83,18 +83,14 @@ class ShrunkResults(StackedForTables, OutlookMixin):
         self._unshrunk = problem.moments.to_params(fit_stats.coef).ravel()
         effects = LinearEffects(problem.moments.to_params(self._posterior.coef))
 
-        def sums(block: Block) -> tuple[Array, Array]:
-            effect = effects.params @ block.design
-            chosen = best_arm(effect, block.cost)
-            return calibration_sums(block, effect), np.bincount(
-                chosen, block.weights, len(effect) + 1
-            )
+        def sums(block: Block) -> Array:
+            return calibration_sums(block, effects.params @ block.design)
 
-        (above, below), chosen = problem.blocks.reduce(sums)
-        self._shares = chosen / chosen.sum()
+        above, below = problem.blocks.reduce(sums)
         super().__init__(
             model, fit_stats.sigma, above / below if below else math.nan, effects
         )
+        self._shares = self._shares_listed()
         self.params: Figures = info.label_params(effects.params.ravel())
         self.bse: Figures = info.label_params(
             np.sqrt(np.maximum(np.diag(self.cov_params()), 0))

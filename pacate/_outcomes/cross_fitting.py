@@ -37,8 +37,10 @@ from pacate._util import warn
 from pacate.exceptions import DataError, PropensityWarning
 
 B = TypeVar("B", bound=Blocks)
+R = TypeVar("R", bound=Block)
 
 FOLDS = 5
+_MOST_EXPANDED = 500_000
 
 
 @dataclass(frozen=True)
@@ -166,15 +168,15 @@ def _cross_fit(
         taken = cross_fit_linear(
             blocks.map(_takeup_as_outcome).map(linear), FOLDS, len(arms), 0
         )
-        return blocks.map(lambda b: replace(b, dose_baseline=taken(linear(b))))
+        return blocks.map(lambda b: replace(b, takeup_baseline=taken(linear(b))))
     return blocks.map(
-        lambda b: replace(b, dose_baseline=baseline(_takeup_as_outcome(b)))
+        lambda b: replace(b, takeup_baseline=baseline(_takeup_as_outcome(b)))
     )
 
 
 def _takeup_as_outcome(block: Block) -> Block:
-    assert block.dose is not None
-    return replace(block, outcome=block.dose)
+    assert block.takeup is not None
+    return replace(block, outcome=block.takeup)
 
 
 def _with_mean_takeup(blocks: Blocks) -> Blocks:
@@ -182,11 +184,11 @@ def _with_mean_takeup(blocks: Blocks) -> Blocks:
 
     def sums(block: Block) -> tuple[Array, Array]:
         member = block.weigh(block.membership())
-        return member @ block.dose, member.sum(axis=1)
+        return member @ block.takeup, member.sum(axis=1)
 
     means = np.divide(*blocks.reduce(sums))[:, None]
     return blocks.map(
-        lambda b: replace(b, dose_baseline=np.broadcast_to(means, (2, len(b))))
+        lambda b: replace(b, takeup_baseline=np.broadcast_to(means, (2, len(b))))
     )
 
 
@@ -253,18 +255,36 @@ def transform_in_any_order(
 ) -> TransformedRows:
     """Compute Y* with folds that do not depend on the order of the rows."""
     assert isinstance(blocks, ArrayBlocks)
-    rows = blocks.rows
-    keys = [rows.design, rows.cost, rows.groups, rows.weights, rows.propensity]
-    keys += [rows.strata, rows.arm, rows.outcome, rows.controls, rows.margin, rows.dose]
+    rows = in_canonical_order(blocks.rows, settings.seed)
+    transformed = transform_outcome(
+        ArrayBlocks(rows), sample, settings, arms, n_cluster_dims, raw
+    )
+    return replace(transformed, blocks=transformed.blocks.map(in_callers_order))
+
+
+def in_canonical_order(rows: R, seed: int, *more_keys: str) -> R:
+    """Shuffle rows into an order that does not depend on the one they came in.
+
+    A table of counts is expanded first, so that it gets the folds of its expanded
+    rows. A very large one is not: there the choice of folds no longer matters.
+    """
+    if rows.counts is not None and rows.nobs <= _MOST_EXPANDED:
+        rows = rows.take(np.repeat(np.arange(len(rows)), rows.counts.astype(np.intp)))
+        ones = np.ones(len(rows))
+        rows = replace(rows, weights=rows.weigh_one(ones), counts=ones)
+    # A third row of groups numbers the intersections as they first appear.
+    groups = None if rows.groups is None else rows.groups[:2]
+    # In single precision, since a weight divided by its count is rounded.
+    weights = None if rows.weights is None else rows.weights.astype(np.float32)
+    keys = [rows.design, rows.cost, groups, weights, rows.propensity, rows.strata]
+    keys += [rows.arm, rows.outcome, rows.controls, rows.margin, rows.takeup]
+    keys += [getattr(rows, name) for name in more_keys]
     order = np.lexsort(
         [row for key in keys if key is not None for row in np.atleast_2d(key)]
     )
     # A fixed shuffle of the sorted rows, so that folds owe nothing to the outcome.
-    order = order[np.random.default_rng(settings.seed).permutation(len(order))]
-    transformed = transform_outcome(
-        ArrayBlocks(rows.take(order)), sample, settings, arms, n_cluster_dims, raw
-    )
-    return replace(
-        transformed,
-        blocks=transformed.blocks.map(lambda b: b.take(np.argsort(b.position))),
-    )
+    return rows.take(order[np.random.default_rng(seed).permutation(len(order))])
+
+
+def in_callers_order(rows: R) -> R:
+    return rows.take(np.argsort(rows.position, kind="stable"))

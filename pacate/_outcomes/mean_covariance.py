@@ -9,11 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pacate._backends.blocks import Block, Blocks, add, sum_by_label
+from pacate._backends.blocks import B, Block, Blocks, add, numbered, sum_by_label
 from pacate._backends.threads import outer_sum
 from pacate._outcomes.transformed import Derivative, TransformedOutcome
 from pacate._pickling.state import pickled
@@ -137,8 +137,8 @@ def linear_in_ystar(
 
 
 def estimate_means(
-    blocks: Blocks,
-    fn: Callable[[Block], RowValues],
+    blocks: Blocks[B],
+    fn: Callable[[B], RowValues],
     sampling: Sampling,
     small_sample: bool = True,
 ) -> Means:
@@ -171,6 +171,13 @@ def estimate_means(
     return Means(influence.mean, np.divide(cov, influence.sum_weights**2), counts)
 
 
+def means_of(rows: Block, values: Array, sampling: Sampling) -> Means:
+    """Do as ``estimate_means`` does, for (p, rows) values that are in memory."""
+    return estimate_means(
+        numbered(rows), lambda block: RowValues(values[:, block.place]), sampling
+    )
+
+
 @dataclass(frozen=True)
 class Influence:
     """The function from a block to its rows' influences on some means.
@@ -180,7 +187,7 @@ class Influence:
     stratum. That makes the variance of an average effect unbiased.
     """
 
-    fn: Callable[[Block], RowValues]
+    fn: Callable[[Any], RowValues]
     outcome: TransformedOutcome
     mean: Array
     cell_weights: Array
@@ -191,7 +198,7 @@ class Influence:
     def of(
         cls,
         blocks: Blocks,
-        fn: Callable[[Block], RowValues],
+        fn: Callable[[Any], RowValues],
         outcome: TransformedOutcome,
     ) -> Influence:
         def sums(block: Block) -> tuple[Array, Array | None]:
@@ -225,7 +232,7 @@ class Influence:
 
 
 def _means_of_rows(
-    blocks: Blocks, fn: Callable[[Block], RowValues], outcome: TransformedOutcome
+    blocks: Blocks, fn: Callable[[Any], RowValues], outcome: TransformedOutcome
 ) -> Means:
     """Do as ``estimate_means`` does for independent rows, in one pass.
 

@@ -77,10 +77,12 @@ class TransformedOutcome:
         if block.baseline is not None:
             ystar = ipw_part + (block.baseline[1:] - block.baseline[0])
         block = replace(block, transformed=ystar, ipw_part=ipw_part)
-        if block.dose is None:
+        if block.takeup is None:
             return block
         takeup = TransformedOutcome().transform(
-            replace(block, outcome=block.dose, baseline=block.dose_baseline, dose=None)
+            replace(
+                block, outcome=block.takeup, baseline=block.takeup_baseline, takeup=None
+            )
         )
         return replace(block, dstar=takeup.ystar[None], ipw_dstar=takeup.ipw_part)
 

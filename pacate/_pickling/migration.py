@@ -11,15 +11,14 @@ from __future__ import annotations
 import functools
 import pkgutil
 import sys
-from collections.abc import Callable
 from enum import Enum
 from functools import partial
 from types import ModuleType
-from typing import Any, Self
+from typing import Self
 
+from pacate._pickling.records import TAG, map_container
+from pacate._pickling.version_1 import from_version_1
 from pacate._typing import Json
-
-TAG = "pacate_class"  # the key that marks a dict as the record of a private object
 
 # The modules of version 0, and the classes that its pickles name in each.
 _OLD_PATHS = {
@@ -136,17 +135,13 @@ def serve_old_paths() -> None:
         vars(module)["__getattr__"] = partial(_old_class, path)
 
 
-def map_container(value: Any, fn: Callable[[Any], object]) -> Any:
-    """Apply ``fn`` to what a plain dict, list or tuple holds; leave all else alone."""
-    if type(value) is dict:
-        return {key: fn(item) for key, item in value.items()}
-    return type(value)(map(fn, value)) if type(value) in (list, tuple) else value
-
-
 def migrate(cls: type, attributes: Json, version: int) -> Json:
     """Return a public object's attributes as the present version would store them."""
+    classes = {c.__name__ for c in cls.__mro__}
     if version == 0:
-        attributes = _from_version_0({c.__name__ for c in cls.__mro__}, attributes)
+        attributes = _from_version_0(classes, attributes)
+    if version <= 1:
+        attributes = from_version_1(classes, attributes)
     return attributes
 
 
@@ -157,7 +152,9 @@ def _from_version_0(classes: set[str], old: Json) -> Json:
     )
     new = _renamed({k: v for k, v in old.items() if k not in cached}, {})
     if "Evaluation" in classes:
-        rows = new["_rows"]
+        rows = new.pop("_rows")
+        rows["decision"] = new.pop("_arm")
+        new["_given"] = {TAG: "pacate.ArrayBlocks", "rows": rows}
         rows["attached"], rows["design"] = rows["design"], rows["design"][:0]
     if "SigmaSelection" in classes:
         choice, new["_model"] = new.pop("_choice"), new.pop("_fit").__self__

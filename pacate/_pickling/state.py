@@ -12,13 +12,14 @@ import itertools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from pacate._pickling.migration import TAG, map_container, migrate
+from pacate._pickling.migration import migrate
+from pacate._pickling.records import TAG, map_container
 from pacate._typing import Json
 from pacate.exceptions import FormatError
 
 C = TypeVar("C", bound=type)
 
-VERSION = 1
+VERSION = 2
 
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}

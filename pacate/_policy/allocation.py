@@ -1,20 +1,35 @@
-"""The budget rule: each row's arm under a cap on spending or on the share treated."""
+"""The one step from scored rows and limits to a list."""
 
 from __future__ import annotations
 
 import math
-from fractions import Fraction
-from typing import NamedTuple
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from pacate._backends.blocks import best_arm, select_by_arm
+from pacate._policy.basket import (
+    BUY_ALL,
+    ROUNDING,
+    Allocation,
+    Basket,
+    Binding,
+    Cutoff,
+    Offers,
+    Room,
+    Round,
+    Tally,
+    TieBreak,
+    steps_for,
+)
+from pacate._policy.scoring import Scored
+from pacate._policy.steps import Steps
 from pacate._typing import Array
 from pacate._util import check_number, warn
 from pacate.exceptions import DataWarning
 
-# Three units at 0.1 fit a budget of 0.3, although 0.1 is stored as a little more.
-ROUNDING = 1 + 2 * np.finfo(float).eps
+D = TypeVar("D", bound="Draft")
 
 
 class Limits(NamedTuple):
@@ -34,17 +49,13 @@ class Limits(NamedTuple):
     def any(self) -> bool:
         return self.budget is not None or self.share is not None
 
-
-def decide(effect: Array, cost: Array, limits: Limits) -> tuple[Array, Array]:
-    """Return each row's arm, and which rows are complete. The rest are untreated."""
-    known = ~np.isnan(effect + cost).any(axis=0)
-    arm = np.zeros(len(known), dtype=np.intp)
-    arm[known] = allocate(effect[:, known], cost[:, known], *limits)
-    return arm, known
+    def for_part(self, part: float) -> Limits:
+        """Return the limits for this part of the rows."""
+        return self._replace(budget=self.budget and self.budget * part)
 
 
-def warn_if_free(cost: Array, limits: Limits) -> None:
-    if limits.budget is not None and cost.size and not np.nan_to_num(cost).any():
+def warn_if_free(has_cost: bool, limits: Limits) -> None:
+    if limits.budget is not None and not has_cost:
         warn(
             "budget limits nothing, since every cost is 0. Pass cost=, in the same "
             "units as the outcome and the budget, or limit the list with share=.",
@@ -52,85 +63,135 @@ def warn_if_free(cost: Array, limits: Limits) -> None:
         )
 
 
-def allocate(
-    effect: Array, cost: Array, budget: float | None, share: float | None
-) -> Array:
-    """Return each row's arm, 0 for the control. Ties go to the earlier row."""
-    max_treated = effect.shape[1]
-    if share is not None:
-        max_treated = math.floor(share * max_treated * ROUNDING)
-    arm = best_arm(effect, cost)
-    if np.count_nonzero(arm) > max_treated:
-        gain = np.where(arm > 0, select_by_arm(arm, effect - cost), -np.inf)
-        arm[np.argsort(-gain, kind="stable")[max_treated:]] = 0
-    if budget is None:
-        return arm
-    price = np.maximum(cost, 0)  # a rebate is never spent on another row
-    if math.fsum(select_by_arm(arm, price)) <= budget * ROUNDING:
-        return arm
-    return _fill_budget(effect - cost, price, budget, max_treated)
+class Draft(ABC):
+    """A list for all the rows, wherever they are, as far as it has been bought."""
+
+    def __init__(self, binding: Binding, ties: TieBreak) -> None:
+        self.allocation = Allocation(binding, ties, ())
+
+    @abstractmethod
+    def cutoff(self, room: Room, upgrading: bool) -> Cutoff | None:
+        """Find the first step on offer that does not fit; None if none is on offer.
+
+        If all fit, its key is infinite.
+        """
+
+    @abstractmethod
+    def tally(self) -> Tally: ...
+
+    def buy(self, round_: Round) -> None:
+        rounds = (*self.allocation.rounds, round_)
+        self.allocation = replace(self.allocation, rounds=rounds)
 
 
-def hull_steps(gain: Array, price: Array) -> tuple[Array, ...]:
-    """List each row's steps along the upper hull of its arms' prices and gains.
+class Allocator(ABC, Generic[D]):
+    """Draws up lists for one set of scored rows.
 
-    Returns the steps' rows, old and new arms, extra prices and gains per unit of
-    price. That gain never rises along a row's steps, so sorting keeps their order.
+    Attributes
+    ----------
+    size : float
+        The units that the complete rows stand for.
+    arms : int
+        The number of treated arms.
+    divisible : bool
+        Whether rows stand for parts of a population, so that a list need not end on a
+        whole unit.
     """
-    rows = np.arange(gain.shape[1])
-    arm, ceiling = np.zeros(len(rows), dtype=np.intp), np.full(len(rows), np.inf)
-    steps = []
-    for _ in gain:
-        more_gain = gain[:, rows] - select_by_arm(arm, gain[:, rows])
-        more_price = price[:, rows] - select_by_arm(arm, price[:, rows])
-        first = (arm == 0) & (more_gain >= 0)
-        possible = first | ((more_gain > 0) & (more_price > 0))
-        with np.errstate(all="ignore"):
-            gain_per_price = np.where(more_price > 0, more_gain / more_price, np.inf)
-        gain_per_price = np.where(possible, gain_per_price, -np.inf)
-        # Among equal returns: the best of the free arms, or else the cheapest step.
-        merit = np.where(more_price > 0, -more_price, more_gain)
-        new = np.where(
-            gain_per_price == gain_per_price.max(axis=0), merit, -np.inf
-        ).argmax(axis=0)
-        going = np.flatnonzero(possible.any(axis=0))
-        rows, new = rows[going], new[going]
-        ceiling = np.minimum(ceiling[going], gain_per_price[new, going])
-        steps.append((rows, arm[going], new + 1, more_price[new, going], ceiling))
-        arm = new + 1
-    return tuple(np.concatenate(part) for part in zip(*steps, strict=True))
+
+    size: float
+    arms: int
+    divisible: bool
+
+    @abstractmethod
+    def _start(self, binding: Binding, ties: TieBreak) -> D: ...
+
+    def allocate(self, limits: Limits, ties: TieBreak) -> D:
+        """Give each row its best arm, and cut that list down to the share.
+
+        If it then costs more than the budget, buy by return instead.
+        """
+        draft = self._start(None, ties)
+        draft.buy(BUY_ALL)
+        if not limits.any:
+            return draft
+        places, tally = self._places(limits.share), draft.tally()
+        if tally.places > places * (1 + ROUNDING):
+            draft = self._fill("share", ties, Room(math.inf, places, 0, self.divisible))
+            tally = draft.tally()
+        budget = limits.budget
+        if budget is None or tally.spend <= budget * (1 + ROUNDING):
+            return draft
+        room = Room(budget, places, budget * ROUNDING, self.divisible)
+        return self._fill("budget", ties, room)
+
+    def _places(self, share: float | None) -> float:
+        if share is None:
+            return math.inf
+        places = share * self.size
+        return places if self.divisible else math.floor(places * (1 + ROUNDING))
+
+    def _fill(self, binding: Binding, ties: TieBreak, room: Room) -> D:
+        """Buy steps in order, passing over any that no longer fit."""
+        draft = self._start(binding, ties)
+        may_upgrade = binding == "budget" and self.arms > 1
+        for upgrading in [False, True] if may_upgrade else [False]:
+            while (cutoff := draft.cutoff(room, upgrading)) is not None:
+                left = room.less(cutoff.before)
+                fraction = cutoff.affordable(left)
+                draft.buy(Round(room, upgrading, cutoff.key, fraction))
+                room = left.less(cutoff.tied, fraction)
+        return draft
 
 
-def _fill_budget(gain: Array, price: Array, budget: float, max_treated: int) -> Array:
-    """Take steps by return per unit of cost, passing over any that no longer fit."""
-    rows, old, new, extra, gain_per_price = hull_steps(gain, price)
-    free_gain = np.where(extra == 0, gain[new - 1, rows], 0)
-    order = np.lexsort((rows, -free_gain, -gain_per_price))
-    # Most steps plainly fit. Only those near the limit are weighed one by one.
-    sure = np.cumsum(extra[order]) <= budget * (1 - 1e-7)
-    sure &= np.cumsum(old[order] == 0) <= max_treated
-    arm, taken = np.zeros(gain.shape[1], dtype=np.intp), np.sort(order[sure])
-    arm[rows[taken]] = new[taken]  # a row's later step overwrites its earlier one
-    max_treated -= int(np.count_nonzero(arm))
-    left = Fraction(budget * ROUNDING) - Fraction(math.fsum(select_by_arm(arm, price)))
-    rest, room = order[~sure], float(left)
+class MemoryDraft(Draft):
+    """A list for rows in memory. It finds a cut-off by sorting."""
 
-    def take(row: int, to: int, step: float) -> None:
-        nonlocal left, room, max_treated
-        if step <= room and (arm[row] or max_treated > 0):
-            max_treated -= int(arm[row] == 0)
-            arm[row], left = to, left - Fraction(step)
-            room = float(left)
+    def __init__(
+        self, scored: Scored, steps: Steps, binding: Binding, ties: TieBreak
+    ) -> None:
+        super().__init__(binding, ties)
+        self._basket = Basket(scored, steps, ties)
+        self._offers: Offers | None = None  # of the round in hand
 
-    for i, step in zip(rest.tolist(), extra[rest].tolist(), strict=True):
-        if step <= room and arm[rows[i]] == old[i]:
-            take(rows[i], new[i], step)
-    # An arm below the hull may still fit where the step past it did not.
-    more, dearer = gain - select_by_arm(arm, gain), price - select_by_arm(arm, price)
-    to, row = np.nonzero((more > 0) & (dearer <= room))
-    gain_per_price = more[to, row] / np.maximum(dearer[to, row], 1e-100)
-    before = arm.copy()
-    for i in np.lexsort((row, -gain_per_price)):
-        if arm[row[i]] == before[row[i]]:
-            take(row[i], to[i] + 1, dearer[to[i], row[i]])
-    return arm
+    @property
+    def portion(self) -> Array:
+        """(all arms, rows): the part of each row that gets each arm."""
+        return self._basket.portion
+
+    def cutoff(self, room: Room, upgrading: bool) -> Cutoff | None:
+        offers = self._offers = self._basket.offers(room, upgrading)
+        if not len(offers.key):
+            return None
+        order = np.argsort(offers.key, kind="stable")
+        misfit = room.first_misfit(offers.spend[order], offers.places[order])
+        return offers.cut_at(
+            BUY_ALL.key if misfit is None else complex(offers.key[order[misfit]])
+        )
+
+    def buy(self, round_: Round) -> None:
+        offers = self._offers or self._basket.offers(round_.room, round_.upgrading)
+        self._basket.buy(offers, round_.key, round_.fraction)
+        self._offers = None
+        super().buy(round_)
+
+    def tally(self) -> Tally:
+        return self._basket.tally()
+
+
+class MemoryAllocator(Allocator[MemoryDraft]):
+    """Draws up lists for rows in memory."""
+
+    def __init__(self, scored: Scored, divisible: bool = False) -> None:
+        self.size = float(scored.size[scored.complete].sum())
+        self.arms = len(scored.gain)
+        self.divisible = divisible
+        self._scored = scored
+        self._steps: dict[Binding, Steps] = {}
+
+    def _start(self, binding: Binding, ties: TieBreak) -> MemoryDraft:
+        if binding not in self._steps:
+            steps = steps_for(self._scored, binding)
+            if binding is not None:  # sorted once, every later sort is quick
+                steps = steps.take(np.argsort(-steps.merit, kind="stable"))
+            self._steps[binding] = steps
+        return MemoryDraft(self._scored, self._steps[binding], binding, ties)

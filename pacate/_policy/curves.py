@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pacate._backends.blocks import ArrayBlocks, Block, Blocks, fold_splits
+from pacate._backends.blocks import ArrayBlocks, Blocks, fold_splits
 from pacate._data.experiment import ExperimentInfo
 from pacate._inference.estimate import (
     Estimate,
@@ -20,7 +20,10 @@ from pacate._inference.estimate import (
     square_root,
 )
 from pacate._outcomes.mean_covariance import Means
-from pacate._policy.forecast import SpendFrontier, priced_per_offer
+from pacate._policy.allocation import Limits
+from pacate._policy.forecast import Lister
+from pacate._policy.frontier import SpendFrontier
+from pacate._policy.listed_rows import ListedRows
 from pacate._policy.statistics import (
     CalibrationTest,
     Ranking,
@@ -45,13 +48,13 @@ class RankingMixin:
 
     source: str
     _info: ExperimentInfo
-    _given: Blocks | None  # the rows, with their decisions and any effects
+    _given: Blocks[ListedRows] | None  # the rows, with their decisions and any effects
     _ranked = True  # false for plain decisions
 
     @property
     def _rows(self) -> Blocks:
         """The rows, with the effect and the cost of treating each."""
-        return self._all_rows().map(priced_per_offer)
+        return self._all_rows().map(ListedRows.per_offer)
 
     def _all_rows(self) -> Blocks:
         if self._given is None:
@@ -78,21 +81,23 @@ class RankingMixin:
         """
         self._need_ranks()
 
-        def best(block: Block) -> Block:
-            rows = priced_per_offer(block)
+        def best(block: ListedRows) -> ListedRows:
+            rows = block.per_offer()
             if not net:
                 rows = replace(
                     rows, transformed=block.transformed, ipw_part=block.ipw_part
                 )
             if len(rows.cost) == 1:
                 return rows
-            return rows.with_one_treated_arm((rows.attached - rows.cost).argmax(axis=0))
+            return rows.with_one_treated_arm(
+                (rows.predicted - rows.cost).argmax(axis=0)
+            )
 
         return self._all_rows().map(best)
 
     def _rank(self, net: bool) -> Ranking:
-        def priority(block: Block) -> Array:
-            return block.attached[0] - block.cost[0] if net else block.attached[0]
+        def priority(block: ListedRows) -> Array:
+            return block.predicted[0] - block.cost[0] if net else block.predicted[0]
 
         blocks, sampling = self._best(net), self._info.sampling
         if not (isinstance(blocks, ArrayBlocks) and self.source == "cross-validation"):
@@ -127,9 +132,8 @@ class RankingMixin:
     ) -> pd.DataFrame:
         """Return the total profit that each budget buys on these rows.
 
-        Rows, and dearer arms, are bought in the order of their predicted return per
-        unit of cost, and never at a predicted loss. This evaluation's own limits play
-        no part.
+        Each total is that of ``evaluate`` under that budget. This evaluation's own
+        limits play no part. On Dask, rows of nearly the same return are taken as tied.
 
         Parameters
         ----------
@@ -150,17 +154,23 @@ class RankingMixin:
                 "spend_curve needs a cost, and every cost here is 0. Pass cost=, or "
                 "use profit_curve."
             )
-        frontier = SpendFrontier(
-            self._rows, self._info, self.source == "cross-validation"
-        )
+        rows, by_fold = self._all_rows(), self.source == "cross-validation"
+        frontier = SpendFrontier(rows, self._info, by_fold)
         if budgets is None:
             budgets = np.unique(np.linspace(0, frontier.edges[-1], 51))
         checked = [
             check_number("budgets", b, 0, ends="[]") for b in np.ravel(budgets).tolist()
         ]
         means = self._widen(frontier.curve(np.array(checked)))
+        spend = np.minimum(checked, frontier.edges[-1])
+        if isinstance(rows, ArrayBlocks):
+            # The frontier gives the errors, but divides the row on which a list ends.
+            lister = Lister(rows, self._info, by_fold)
+            totals = [lister.totals(lister(Limits(budget))) for budget in checked]
+            means = replace(means, mean=np.array([total.gain for total in totals]))
+            spend = np.minimum(checked, [total.spend for total in totals])
         table = _with_band(means, pd.Index(checked, name="budget"), alpha, simultaneous)
-        return table.assign(spend=np.minimum(checked, frontier.edges[-1]))
+        return table.assign(spend=spend)
 
     def profit_curve(
         self, alpha: float = 0.05, simultaneous: bool = False

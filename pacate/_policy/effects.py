@@ -14,6 +14,7 @@ from pacate._data.experiment import ExperimentInfo
 from pacate._formula.design import Design
 from pacate._inference.first_stage import ExpectedTakeup
 from pacate._pickling.state import pickled
+from pacate._policy.scoring import Scored, score_rows
 from pacate._typing import Array, ByArmTable, Json, Label
 
 
@@ -40,6 +41,9 @@ class Rule:
     calibration: float
     effects: Effects
     takeup: ExpectedTakeup | None = None  # if effects and costs are per unit of it
+    # The columns of sampling weights and of counts, which new rows may have too.
+    weights: str | None = None
+    counts: str | None = None
 
     @classmethod
     def of(
@@ -58,15 +62,24 @@ class Rule:
             sigma,
             calibration,
             effects,
+            weights=_if_named(spec["weights"]),
+            counts=_if_named(spec["freq_weights"]),
         )
 
-    def units_per_offer(self, design: Array) -> Array:
-        """Return what turns each row's effect and cost into those of treating it."""
-        return (
-            np.ones((1, design.shape[1]))
-            if self.takeup is None
-            else self.takeup(design)
-        )
+    def expected_takeup(self, design: Array) -> Array | None:
+        return None if self.takeup is None else self.takeup(design)
+
+    def predict(self, design: Array) -> Array:
+        """Return the effects, with NaN where an offer moves no take-up."""
+        effect = self.effects(design)
+        if self.takeup is None or not self.takeup.unmoved:
+            return effect
+        return np.where(self.takeup(design) == 0, np.nan, effect)
+
+    def score(self, design: Array, cost: Array, size: Array | None = None) -> Scored:
+        """Give each row's gain and price under each arm, with any take-up in them."""
+        takeup = self.expected_takeup(design)
+        return score_rows(self.effects(design), cost, takeup, size)
 
     def label_arms(self, arm: Array, index: pd.Index) -> pd.Series:
         if self.multi_arm:
@@ -77,6 +90,10 @@ class Rule:
 
     def label(self, effect: Array, index: pd.Index) -> ByArmTable:
         return label_by_arm(effect, index, "effect", self.arms, self.multi_arm)
+
+
+def _if_named(column: object) -> str | None:
+    return column if isinstance(column, str) else None
 
 
 @pickled

@@ -2,49 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pacate._backends.blocks import (
-    ArrayBlocks,
-    Block,
-    Blocks,
-    select_by_arm,
-)
+from pacate._backends.blocks import ArrayBlocks
 from pacate._backends.shared_scans import together
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._inference.cautions import Inspection, issue
-from pacate._inference.estimate import (
-    Estimate,
-    labelled_estimates,
-    scalar_estimate,
-)
-from pacate._outcomes.mean_covariance import (
-    Means,
-    RowValues,
-    estimate_means,
-    linear_in_ystar,
-)
+from pacate._inference.estimate import Estimate, labelled_estimates, scalar_estimate
+from pacate._outcomes.mean_covariance import RowValues, estimate_means, linear_in_ystar
 from pacate._outcomes.sample_stats import fewest_clusters, refuse_one_cluster
 from pacate._pickling.state import public
 from pacate._policy.allocation import Limits
+from pacate._policy.basket import Binding
 from pacate._policy.curves import RankingMixin
-from pacate._policy.forecast import (
-    check_list_is_blind,
-    priced_per_offer,
-)
+from pacate._policy.forecast import Listed, check_list_is_blind
+from pacate._policy.listed_rows import ListedRows
+from pacate._policy.pairing import pair_rows
+from pacate._policy.random_list import gain_over_random, random_totals
 from pacate._report import plots
 from pacate._report.experiment import cluster_notes, experiment_items, experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary, amount
 from pacate._typing import Array, Axes, Figure, Json
-from pacate._util import check_choice, warn
-from pacate.exceptions import DataError, DataWarning, NotApplicableError
+from pacate._util import check_choice
+from pacate.exceptions import DataError, NotApplicableError
 
-Pair = tuple[Array | int, Array | int]  # two assignments: an arm by row, or one for all
 SOURCES = {
     "holdout": "The figures hold only if the rule never saw these rows.",
     "in-sample": (
@@ -68,7 +55,11 @@ class Evaluation(RankingMixin):
     """What a rule's list earns.
 
     Profits are per row, net of cost, and relative to treating no one. With
-    clusters, intervals use the t distribution.
+    clusters, intervals use the t distribution. A tie at the end of the list is shared
+    among the tied rows, as a lottery would share it.
+
+    ``total``, ``spend`` and ``share`` count the rows used, by any counts and weights.
+    Sampling weights are scaled to add up to ``nobs``.
 
     Attributes
     ----------
@@ -84,63 +75,60 @@ class Evaluation(RankingMixin):
 
     _remarks: Sequence[str] = ()
     _limits: tuple[float | None, float | None] = (None, None)
+    _binding: Binding = None
 
     def __init__(
         self,
         info: ExperimentInfo,
-        blocks: Blocks,
+        listed: Listed,
         source: str,
         remarks: Sequence[str] = (),
-        limits: Limits | None = None,
     ) -> None:
-        """Take rows with their ``decision``, and any predicted effects attached."""
-        self._info, self._given, self.source = (
-            info,
-            blocks.map(_without_covariates),
-            source,
-        )
-        self.nobs, self._remarks, self._limits = (
-            info.nobs,
-            remarks,
-            (*(limits or Limits()),),
-        )
+        self.source = source
+        self.nobs = info.nobs
+        self._info = info
+        self._given = listed.blocks.map(_without_covariates)
+        self._limits = (listed.limits.budget, listed.limits.share)
+        self._binding = listed.binding
+        self._remarks = remarks
         if isinstance(self._given, ArrayBlocks):
             refuse_one_cluster([fewest_clusters(self._given.rows)])
-        (treated, weight, self._spend, ranked, displaced), _ = together(
-            [partial(self._rows.reduce, _list_totals), lambda: self._profits],
-            not blocks.cached,
-        )
-        self.share, self._ranked, self._binds = (
-            float(treated / weight),
-            bool(ranked),
-            bool(displaced),
-        )
+        together([self._count_list, lambda: self._profits], not self._given.cached)
         self.value = float(self._profits.value.iloc[0])
         self.se = float(self._profits.se.iloc[0])
+
+    def _count_list(self) -> None:
+        sums = _ListSums(*self._all_rows().reduce(_ListSums.of))
+        self.share = float(sums.treated / sums.weights)
+        self._ranked = bool(sums.ranked)
+        self._spend = sums.spend * (self.nobs / sums.weights)
+        if (budget := self._limits[0]) is not None:  # rounding can add a last digit
+            self._spend = min(self._spend, budget)
 
     @classmethod
     def _of(
         cls,
         holdout: Experiment,
-        blocks: Blocks,
+        listed: Listed,
         source: str,
         remarks: Sequence[str] = (),
-        limits: Limits | None = None,
     ) -> Evaluation:
         """Evaluate on a holdout, warning of anything that is amiss in it."""
         info = holdout.info
         evaluation, inspection = together(
-            [
-                partial(cls, info, blocks, source, (), limits),
-                partial(Inspection, holdout),
-            ],
-            not blocks.cached,
+            [partial(cls, info, listed, source), partial(Inspection, holdout)],
+            not listed.blocks.cached,
         )
-        cautions = inspection.cautions(1.0 if evaluation._binds else evaluation.share)
-        if evaluation._binds or not evaluation._ranked:
-            cautions += check_list_is_blind(blocks, evaluation.share, info.sampling)
+        cautions = inspection.cautions(1.0 if listed.binding else evaluation.share)
+        if not evaluation._ranked:
+            share = evaluation.share
+            cautions += check_list_is_blind(listed.blocks, share, info.sampling)
         evaluation._remarks = [*remarks, *(c.message for c in issue(cautions))]
         return evaluation
+
+    @property
+    def _listed(self) -> Listed:
+        return Listed(self._all_rows(), Limits(*self._limits), self._binding)
 
     @property
     def total(self) -> float:
@@ -161,11 +149,8 @@ class Evaluation(RankingMixin):
         )
 
     def _restore(self) -> None:
-        if "_given" not in (old := vars(self)):  # a pickle of the first release
-            self._given = ArrayBlocks(
-                replace(old.pop("_rows"), decision=old.pop("_arm"))
-            )
-            self._spend = self._given.reduce(_list_totals)[2]
+        if "_spend" not in vars(self):  # the first release did not count it
+            self._count_list()
 
     def __repr__(self) -> str:
         return f"<Evaluation ({self.source}): profit per row {self._profit()!r}>"
@@ -173,8 +158,9 @@ class Evaluation(RankingMixin):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _gains(self, blocks: Blocks, pairs: Callable[[Block], list[Pair]]) -> Means:
-        """Estimate the profit of each pair's first assignment less its second's.
+    @cached_property
+    def _profits(self) -> Estimate:
+        """Estimate the rule's profit, and for each arm that of treating all with it.
 
         An assignment d earns, over treating no one::
 
@@ -182,41 +168,23 @@ class Evaluation(RankingMixin):
 
         which is the doubly robust value of Dudik, Langford and Li (2011).
         """
-
-        def values(block: Block) -> RowValues:
-            every, own = np.ones(len(block), dtype=np.int8), pairs(block)
-
-            def gaps(by_arm: Array) -> Array:
-                return np.array(
-                    [
-                        select_by_arm(a * every, by_arm)
-                        - select_by_arm(b * every, by_arm)
-                        for a, b in own
-                    ]
-                )
-
-            shift = gaps(block.cost)
-            if block.displaced is not None:  # which no blanket policy has
-                shift += np.outer([np.ndim(a) for a, _ in own], block.displaced)
-            return linear_in_ystar(block, gaps, shift)
-
-        return estimate_means(blocks, values, self._info.sampling)
-
-    @cached_property
-    def _profits(self) -> Estimate:
-        names, treated = ["rule vs none"], range(1, len(self._info.arms))
+        names = ["rule vs none"]
         for label in self._info.arms[1:]:
             name = f"all {label}" if self._info.spec.multi_arm else "all"
             names += [f"{name} vs none", f"rule vs {name}"]
 
-        def pairs(block: Block) -> list[Pair]:
-            rule = np.asarray(block.decision)
-            found: list[Pair] = [(rule, 0)]
-            for k in treated:
-                found += [(k, 0), (rule, k)]
-            return found
+        def values(block: ListedRows) -> RowValues:
+            def contrasts(by_arm: Array) -> Array:
+                rule = block.on_list(by_arm)
+                pairs = [row for every in by_arm for row in (every, rule - every)]
+                return np.array([rule, *pairs])
 
-        means = self._gains(self._rows, pairs)
+            shift = contrasts(block.cost)
+            if block.displaced is not None:
+                shift[::2] += block.displaced  # a blanket policy displaces no one
+            return linear_in_ystar(block, contrasts, shift)
+
+        means = estimate_means(self._rows, values, self._info.sampling)
         # A blanket policy learns nothing from the other folds.
         blanket = np.arange(len(names)) % 2 == 1
         se = np.where(blanket, means.se, self._widen(means).se)
@@ -236,6 +204,26 @@ class Evaluation(RankingMixin):
         scale = self.nobs if total else 1
         return lower * scale, upper * scale
 
+    def versus_random(self) -> Estimate:
+        """Estimate the gain per row over the best random list of the same size.
+
+        Under a limit this is the fair test of targeting, since the limit cannot buy
+        treating all. The random list has the same spend; or the same share, if a share
+        is what limits the rule or nothing has a cost. With several arms it gives out
+        the arm, or mix of arms, that does best on these rows.
+
+        Returns
+        -------
+        Estimate
+            Per row. Multiply by ``nobs`` for the total.
+        """
+        return self._versus_random
+
+    @cached_property
+    def _versus_random(self) -> Estimate:
+        means = gain_over_random(self._listed, self._info)
+        return scalar_estimate(self._widen(means), 0)
+
     def compare(self, other: Evaluation) -> Estimate:
         """Estimate this rule's profit less another's, row by row.
 
@@ -243,7 +231,8 @@ class Evaluation(RankingMixin):
         ----------
         other : Evaluation
             Of another model, on the same data in the same order and at the same
-            cost. Both rules are valued with this evaluation's transformed outcomes.
+            cost, with the same ``takeup`` or none. Both rules are valued with this
+            evaluation's transformed outcomes.
 
         Returns
         -------
@@ -264,32 +253,26 @@ class Evaluation(RankingMixin):
                 "Evaluate both rules on a sample in memory."
             )
         first, second = self._given.rows, other._given.rows
-        mine, theirs = _shared_rows(first.position, second.position)
-        a, b = first.take(mine), second.take(theirs)
-        alike = len(mine) and self._info.arms == other._info.arms
-        if not alike or not all(
-            np.array_equal(getattr(a, name), getattr(b, name))
-            for name in ("outcome", "arm", "cost")
-        ):
+        if self._info.arms != other._info.arms:
             raise DataError(
-                "The two evaluations differ in their rows, arms, outcome or cost. "
-                "Evaluate both models on one frame, at one cost."
+                "The two evaluations differ in their arms. Evaluate both models on "
+                "one frame, with one control."
             )
-        if len(np.setxor1d(first.position, second.position)):
-            warn(
-                f"The evaluations used different rows. They are compared on the "
-                f"{len(mine):,} that both used.",
-                DataWarning,
-            )
-        own, rival = (
-            0 * a.outcome if r.displaced is None else r.displaced for r in (a, b)
+        fields = ["outcome", "arm", "cost", "takeup"]
+        pairing = pair_rows(first, second, fields, other._binding is not None)
+        rows = first.take(pairing.mine).per_offer()
+        displaced = _displaced(rows) - pairing.aligned(_displaced(second)[None])[0]
+        rows = replace(
+            rows,
+            portion=rows.listed - pairing.aligned(second.listed),
+            displaced=displaced - np.average(displaced, weights=rows.weights),
         )
-        displaced = own - rival - np.average(own - rival, weights=a.weights)
-        both = replace(priced_per_offer(a), displaced=displaced, attached=b.decision)
-        gap = self._gains(
-            ArrayBlocks(both),
-            lambda block: [(np.asarray(block.decision), block.attached)],
-        )
+
+        def values(block: ListedRows) -> RowValues:
+            shift = block.on_list(block.cost) + _displaced(block)
+            return linear_in_ystar(block, lambda y: block.on_list(y)[None], shift)
+
+        gap = estimate_means(ArrayBlocks(rows), values, self._info.sampling)
         return scalar_estimate(
             (other if other.source == "cross-validation" else self)._widen(gap), 0
         )
@@ -316,7 +299,8 @@ class Evaluation(RankingMixin):
             items.append(("Calibration p-value", f"{calibration.pvalue:.3f}"))
         if self._info.n_cluster_dims:
             items.append(("No. Clusters", f"{self._profits.df + 1:.0f}"))
-        notes = [*self._notes(alpha), *experiment_notes(self._info)]
+        notes = [*self._notes(alpha), *self._list_notes(alpha)]
+        notes += experiment_notes(self._info)
         return Summary(
             "Policy Evaluation", [ItemTable(items), *self._tables(alpha)], notes
         )
@@ -325,6 +309,13 @@ class Evaluation(RankingMixin):
         test = "P>|t|" if self._info.n_cluster_dims else "P>|z|"
         names = ["estimate", "std err", test, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         estimates = {"Profit per row": self._profits}
+        if self._binding and self._given is not None:
+            random, profits = self.versus_random(), self._profits
+            estimates["Profit per row"] = Estimate(
+                pd.Series({**profits.value, "rule vs random list": random.value}),
+                pd.Series({**profits.se, "rule vs random list": random.se}),
+                profits.df,
+            )
         if self._ranked and self._given is not None:
             estimates["Ranking"] = labelled_estimates(self._areas, ["AUTOC", "Qini"])
         return [
@@ -335,12 +326,35 @@ class Evaluation(RankingMixin):
     def _notes(self, alpha: float) -> list[str]:
         notes = [*self._remarks, SOURCES[self.source]]
         notes += cluster_notes(self._profits.df + 1)
-        for name, row in self._profits.summary_frame(alpha).iterrows():
+        table = self._profits.summary_frame(alpha)
+        # Treating all is no rival to a list that a limit cuts short.
+        for name, row in (table[:1] if self._binding else table).iterrows():
             rival = name.removeprefix("rule vs ")
             if rival != name and row.value == row.se == 0:
                 notes.append(f"On these rows the rule is the same as treating {rival}.")
             elif rival != name and row.pvalue > alpha:
                 notes.append(f"These rows cannot tell the rule from treating {rival}.")
+        return notes
+
+    def _list_notes(self, alpha: float) -> list[str]:
+        notes = []
+        if self._binding:
+            notes.append(f"The {self._binding} does not allow treating all.")
+        if self._given is not None and self.share:
+            gain = self.versus_random()
+            lower, upper = (amount(end * self.nobs) for end in gain.conf_int(alpha))
+            notes.append(
+                f"The rule earns {amount(gain.value * self.nobs)} in all ({lower} to "
+                f"{upper}) over the best random list of its size."
+                if gain.se
+                else "On these rows the rule is the same as a random list of its size."
+            )
+        notes = [" ".join(notes)] if notes else []
+        if self._binding and self._info.dropped:
+            notes.append(
+                f"The {self._binding} is for the {self.nobs:,} rows used. The "
+                f"{self._info.dropped:,} that were dropped are not on the list."
+            )
         return notes
 
     def plot(self, kind: str = "profit", *, ax: Axes | None = None) -> Figure:
@@ -365,21 +379,20 @@ class Evaluation(RankingMixin):
             return plots.curve(self.qini_curve(), kind, source, units, None, ax)
         if kind == "spend":
             point = (self.spend, self.total)
-            return plots.curve(self.spend_curve(), kind, source, units, point, ax)
+            curve = self.spend_curve()
+            curve["random"] = random_totals(
+                self._listed, self._info, curve.spend.values
+            )
+            return plots.curve(curve, kind, source, units, point, ax)
         point = (self.share, self.value)
         return plots.curve(self.profit_curve(), kind, source, units, point, ax)
 
 
-def _shared_rows(mine: Array, theirs: Array) -> tuple[Array, Array]:
-    """Pair up two sets of positions, which repeat where folds divide counts."""
-    if np.array_equal(mine, theirs):
-        return np.arange(len(mine)), np.arange(len(mine))
-    positions, first = np.unique(theirs, return_index=True)
-    shared = np.flatnonzero(np.isin(mine, positions))
-    return shared, first[np.searchsorted(positions, mine[shared])]
+def _displaced(rows: ListedRows) -> Array:
+    return np.zeros(len(rows)) if rows.displaced is None else rows.displaced
 
 
-def _without_covariates(rows: Block) -> Block:
+def _without_covariates(rows: ListedRows) -> ListedRows:
     """Drop what is not needed again, and is most of the memory."""
     rows = replace(rows, design=np.empty((0, len(rows))), controls=None, baseline=None)
     if rows.weights is None or rows.weights.all():
@@ -387,14 +400,19 @@ def _without_covariates(rows: Block) -> Block:
     return rows.take(np.flatnonzero(rows.weights))
 
 
-def _list_totals(block: Block) -> tuple[float, float, float, bool, bool]:
-    arm = np.asarray(block.decision)
-    costs = select_by_arm(arm, block.cost)
-    spend = costs.sum() if block.counts is None else costs @ block.counts
-    return (
-        block.weigh(arm > 0).sum(),
-        block.sum_weights,
-        float(spend),
-        block.attached is not None,
-        block.displaced is not None,
-    )
+class _ListSums(NamedTuple):
+    """Weighted sums over a list's rows."""
+
+    weights: float
+    treated: float
+    spend: float
+    ranked: bool  # whether the rows have predictions
+
+    @classmethod
+    def of(cls, block: ListedRows) -> _ListSums:
+        return cls(
+            weights=block.sum_weights,
+            treated=block.weigh(block.listed).sum(),
+            spend=block.weigh(block.on_list(block.expected_cost)).sum(),
+            ranked=block.effect is not None,
+        )

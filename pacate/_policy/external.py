@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pacate._backends.blocks import ArrayBlocks, Blocks, best_arm, blocks_with
+from pacate._backends.basis import linear_combination
+from pacate._backends.blocks import ArrayBlocks, Block, best_arm
 from pacate._data.arms import MAX_ARMS, costs_at
 from pacate._data.holdout import refuse_dask
 from pacate._data.keywords import (
@@ -23,13 +24,12 @@ from pacate._data.reading import capture_scope, read_experiment
 from pacate._formula.expression import Expression
 from pacate._formula.matrix import attach_matrix
 from pacate._frames.table import Table, is_records
+from pacate._inference.unmoved import NEGLIGIBLE
 from pacate._policy.allocation import Limits
 from pacate._policy.evaluation import Evaluation
-from pacate._policy.forecast import (
-    best_decisions,
-    limited_decisions,
-    policies_for,
-)
+from pacate._policy.forecast import Listed, list_rows
+from pacate._policy.listed_rows import ListedRows
+from pacate._policy.scoring import as_portion
 from pacate._typing import Array, Frame, Label, PerRow
 from pacate._util import check_choice, check_number, listing, warn
 from pacate.exceptions import DataError, DataWarning
@@ -115,10 +115,6 @@ def evaluate(
         table, named, matrix, spec, capture_scope(0), fitting=False
     )
     rows, arms = experiment.rows("evaluate"), experiment.info.arms
-    # With no model of take-up, every row is expected to have the average.
-    units = np.ones((1, len(rows)))
-    if rows.dstar is not None:
-        units *= np.average(rows.dstar[0, 0], weights=rows.weights).clip(1e-12)
     if labels is not None:
         if limits.any:
             raise TypeError(
@@ -126,8 +122,12 @@ def evaluate(
                 "are valued as they are."
             )
         arm = _arms_of(labels.tolist(), arms)[rows.design[0].astype(int)]
-        decided: Blocks = ArrayBlocks(replace(rows, decision=arm, units=units))
-        return Evaluation._of(experiment, decided, "holdout")
+        decided = ListedRows.extending(
+            rows,
+            portion=as_portion(arm, len(arms) - 1),
+            expected_takeup=_expected_takeup(rows, arm > 0, None),
+        )
+        return Evaluation._of(experiment, Listed(ArrayBlocks(decided)), "holdout")
     effect = rows.design
     if spec.multi_arm:
         names = [str(label) for label in arms[1:]]
@@ -146,11 +146,46 @@ def evaluate(
             "the cost. If they are decisions, pass booleans: .astype(bool).",
             DataWarning,
         )
-    blocks = blocks_with(replace(rows, units=units), effect)
-    if not limits.any:
-        return Evaluation._of(experiment, best_decisions(blocks), "holdout")
-    decided = limited_decisions(blocks, policies_for(blocks), limits, experiment.info)
-    return Evaluation._of(experiment, decided, "holdout", (), limits)
+    takeup = _expected_takeup(rows, best_arm(effect, rows.cost) > 0, effect[0])
+    blocks = ArrayBlocks(
+        ListedRows.extending(rows, effect=effect, expected_takeup=takeup)
+    )
+    listed = list_rows(blocks, limits, experiment.info, by_fold=False)
+    return Evaluation._of(experiment, listed, "holdout")
+
+
+def _expected_takeup(rows: Block, treated: Array, effect: Array | None) -> Array | None:
+    """Regress an offer's transformed take-up on what decides a row's place on a list.
+
+    With the decision times the cost among the terms, the list without limits spends
+    just what the trial shows. A broken line in the predictions serves shorter lists.
+    """
+    if rows.dstar is None:
+        return None
+    takeup, cost = rows.dstar[0, 0], rows.cost[0]
+    weights = rows.weigh(np.ones(len(rows)))
+    terms = [np.ones(len(rows)), treated, cost, treated * cost]
+    if effect is not None:
+        terms += _broken_line(effect, weights, rows.nobs)
+    if effect is not None and rows.controls is not None:
+        terms += [x for x in rows.controls if not np.isnan(x).any()]
+    x = np.array(terms, dtype=float)
+    x /= np.abs(x).max(axis=1, keepdims=True).clip(1e-300)
+    root = np.sqrt(weights)
+    slopes = np.linalg.lstsq((x * root).T, takeup * root, 1e-10)[0]
+    # Plain decisions need no floor, since nothing is ranked by its price.
+    floor = NEGLIGIBLE * np.average(takeup, weights=weights).clip(1e-12)
+    fitted = linear_combination(slopes[None], x)
+    return fitted if effect is None else np.maximum(fitted, floor)
+
+
+def _broken_line(values: Array, weights: Array, nobs: int) -> list[Array]:
+    """Return a line in the values, with a bend for every thousand rows up to seven."""
+    order = np.argsort(values)
+    shares = np.cumsum(weights[order]) / weights.sum()
+    edges = np.linspace(0, 1, min(nobs // 1000, 7) + 2)[1:-1]
+    knots = values[order[np.searchsorted(shares, edges - 1e-9)]]
+    return [values, *(np.maximum(values - knot, 0) for knot in knots)]
 
 
 def _are_decisions(column: pd.Series, multi_arm: bool) -> bool:

@@ -1,4 +1,7 @@
-"""What a rule earns when a budget or a share limits it.
+"""The list that a forecast values, and what its limits add to the forecast's error.
+
+A forecast shares a tie among the tied rows, as a lottery would. So it does not depend
+on their order.
 
 A limit's cut-off depends on the sample. A row that is treated pushes another off the
 list, so its influence is its own gain less that of the rows at the cut-off (Sverdrup,
@@ -9,158 +12,180 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pacate._backends.blocks import (
-    ArrayBlocks,
-    Block,
-    Blocks,
-    best_arm,
-    fold_splits,
-    select_by_arm,
-    sum_by_code,
-)
+from pacate._backends.blocks import ArrayBlocks, Block, Blocks, fold_splits
 from pacate._data.experiment import ExperimentInfo
 from pacate._inference.diagnostics import Diagnostic
 from pacate._inference.estimate import critical_value
-from pacate._outcomes.mean_covariance import (
-    Means,
-    RowValues,
-    Sampling,
-    estimate_means,
-    linear_in_ystar,
-)
+from pacate._outcomes.mean_covariance import RowValues, Sampling, estimate_means
 from pacate._outcomes.sample_stats import WARNING_PVALUE
-from pacate._policy.allocation import Limits, allocate, hull_steps, warn_if_free
-from pacate._policy.statistics import rank_groups, tied_groups
+from pacate._policy.allocation import Limits, MemoryAllocator, warn_if_free
+from pacate._policy.basket import SHARED, Binding
+from pacate._policy.listed_rows import ListedRows, Sizes
+from pacate._policy.scoring import as_portion
 from pacate._typing import Array
-from pacate.exceptions import DataWarning, NotApplicableError
-
-# Gives the arms of a whole partition's rows, from them and its number.
-Policy = Callable[[Block, int], Array]
+from pacate.exceptions import DataWarning
 
 
-def best_decisions(blocks: Blocks) -> Blocks:
-    return blocks.map(lambda b: replace(b, decision=best_arm(b.attached, b.cost)))
+class Listed(NamedTuple):
+    """Rows with their place on a list, and the limits that it was drawn up under."""
+
+    blocks: Blocks[ListedRows]
+    limits: Limits = Limits()
+    binding: Binding = None
 
 
-def policies_for(blocks: Blocks) -> Callable[[Limits], Policy]:
-    """Return the budget rule for rows that have their effects attached."""
+class ListTotals(NamedTuple):
+    """What a list takes and earns, over all the units that the rows stand for."""
 
-    def scored(block: Block) -> tuple[Array, Array]:
-        priced = priced_per_offer(block)
-        return priced.attached, priced.cost
+    places: float
+    spend: float  # without any rebates
+    gain: float  # as the trial's outcomes show it
 
-    if isinstance(blocks, ArrayBlocks):
-        return lambda limits: lambda block, _: allocate(*scored(block), *limits)
-    from pacate._policy.lazy_allocation import LazyAllocator
-
-    allocator = LazyAllocator(blocks.each(scored))  # type: ignore[attr-defined]
-
-    def policy(limits: Limits) -> Policy:
-        allocation = allocator(limits)
-        return lambda block, part: allocation(*scored(block), part)
-
-    return policy
+    def use(self, limit: Binding) -> float:
+        return self.spend if limit == "budget" else self.places
 
 
-def limited_decisions(
-    blocks: Blocks,
-    choose: Callable[[Limits], Policy],
-    limits: Limits,
-    info: ExperimentInfo,
-) -> Blocks:
-    """Give the rows their decisions under the limits, and what each displaces.
+def parts_to_list(rows: Block, by_fold: bool) -> list[Array]:
+    """Return the rows that share a list: all, or each fold's.
 
-    The cut-off is worth the gain per unit of the limit between a slightly tighter list
-    and a slightly looser one.
+    Each fold has predictions of its own, so it gets its own part of a budget.
     """
-    if info.spec["freq_weights"] is not None:
-        raise NotApplicableError(
-            "budget and share are not supported with freq_weights, since the list "
-            "would end inside a row. Use evaluate(...).spend_curve(budgets) or "
-            "profit_curve()."
-        )
-    warn_if_free(np.array([info.sample.cost.low, info.sample.cost.high]), limits)
+    if by_fold:
+        return [inside for _, inside in fold_splits(rows)]
+    return [np.arange(len(rows))]
 
-    def totals(*policies: Policy) -> Array:
-        """Return each list's rows, spend, gain and differences from the first."""
 
-        def sums(block: Block) -> Array:
-            price, gain = (
-                np.maximum(block.cost, 0),
-                block.weigh(block.ystar - block.cost),
-            )
-            lists = block.attached
-            parts = [
-                lists > 0,
-                select_by_arm(lists, price),
-                select_by_arm(lists, gain),
-                lists != lists[0],
+class Lister:
+    """Draws up lists for rows that have their predictions, in memory or on Dask."""
+
+    def __init__(
+        self, blocks: Blocks[ListedRows], info: ExperimentInfo, by_fold: bool
+    ) -> None:
+        self._blocks = blocks
+        sizes = self.sizes = Sizes.of(blocks, info)
+        if isinstance(blocks, ArrayBlocks):
+            scored = blocks.rows.scored(sizes)
+            self._parts = [
+                (inside, MemoryAllocator(scored.take(inside), sizes.divisible))
+                for inside in parts_to_list(blocks.rows, by_fold)
             ]
-            return np.sum(parts, axis=2)
+        else:
+            from pacate._backends.dask_blocks import DaskBlocks
+            from pacate._policy.lazy_allocation import LazyAllocator
 
-        return blocks.map_numbered(
-            lambda b, i: replace(
-                priced_per_offer(b), attached=np.array([p(b, i) for p in policies])
-            )
-        ).reduce(sums)
+            assert isinstance(blocks, DaskBlocks)
+            parts = blocks.each(lambda block: block.scored(sizes))
+            self._lazy = LazyAllocator(parts, sizes.divisible)
 
-    own = choose(limits)
-    decided = blocks.map_numbered(lambda b, i: replace(b, decision=own(b, i)))
-    without_budget = (
-        own if limits.budget is None else choose(Limits(share=limits.share))
-    )
-    *used, _, differs = totals(own, without_budget, choose(Limits()))
-    if not differs[2]:  # the limits do not bind
-        return decided
-    by_spend = int(differs[1] > 0)
-    name, step = ["share", "budget"][by_spend], max(used[0][0], 1) ** -0.25
-    nearby = (
-        limits._replace(**{name: getattr(limits, name) * (1 + s * step)})
-        for s in (-1, 1)
-    )
-    more = np.diff(totals(*map(choose, nearby)))[:, 0]
-    worth, mean = (
-        more[2] / more[by_spend] if more[by_spend] > 0 else 0.0,
-        used[by_spend][0] / info.nobs,
-    )
+    def __call__(self, limits: Limits) -> Listed:
+        if isinstance(self._blocks, ArrayBlocks):
+            return self._in_memory(self._blocks.rows, limits)
+        allocation, sizes = self._lazy.allocate(limits, SHARED).allocation, self.sizes
 
-    def displace(block: Block) -> Block:
-        arm, weights = np.asarray(block.decision), block.weigh(np.ones(len(block)))
-        price = np.maximum(priced_per_offer(block).cost, 0)
-        spent = select_by_arm(arm, price) if by_spend else arm > 0
-        return replace(
-            block, displaced=worth * (spent - mean) / np.where(weights > 0, weights, 1)
+        def with_portion(block: ListedRows) -> ListedRows:
+            basket = allocation.basket(block.scored(sizes))
+            return replace(block, portion=basket.portion[1:])
+
+        return Listed(self._blocks.map(with_portion), limits, allocation.binding)
+
+    def _in_memory(self, rows: ListedRows, limits: Limits) -> Listed:
+        portion, binding = np.empty(rows.cost.shape), None
+        size = sum(allocator.size for _, allocator in self._parts)
+        for inside, allocator in self._parts:
+            draft = allocator.allocate(limits.for_part(allocator.size / size), SHARED)
+            portion[:, inside] = draft.portion[1:]
+            if binding != "budget":
+                binding = draft.allocation.binding or binding
+        return Listed(ArrayBlocks(replace(rows, portion=portion)), limits, binding)
+
+    def totals(self, listed: Listed) -> ListTotals:
+        sizes = self.sizes
+
+        def sums(block: ListedRows) -> Array:
+            places = block.listed.sum(axis=0)
+            spend = block.on_list(np.maximum(block.expected_cost, 0))
+            gain = block.on_list(block.residual(block.cost))
+            return (np.array([places, spend, gain]) * sizes(block)).sum(axis=1)
+
+        return ListTotals(*listed.blocks.reduce(sums))
+
+
+def shadow_price(
+    totals_under: Callable[[Limits], ListTotals],
+    limits: Limits,
+    binding: Binding,
+    listed: float,
+) -> float | None:
+    """Return the gain from a slightly longer list, per unit of the limit that it uses.
+
+    It is None if a looser limit buys nothing more. The fewer units are ``listed``, the
+    further apart the two lists must be for their difference to mean anything.
+    """
+    step = max(listed, 1) ** -0.25
+
+    def totals_at(factor: float) -> ListTotals:
+        if binding == "budget":
+            return totals_under(limits.for_part(factor))
+        return totals_under(limits._replace(share=factor * (limits.share or 0)))
+
+    tighter, looser = totals_at(1 - step), totals_at(1 + step)
+    extra_gain = looser.gain - tighter.gain
+    extra_use = looser.use(binding) - tighter.use(binding)
+    return extra_gain / extra_use if extra_use > 0 else None
+
+
+def list_rows(
+    blocks: Blocks[ListedRows], limits: Limits, info: ExperimentInfo, by_fold: bool
+) -> Listed:
+    """Give the rows their place on the list, and the gain that each displaces."""
+    if not limits.any:
+        return Listed(blocks.map(_with_best_arm))
+    cost = info.sample.cost
+    warn_if_free(bool(cost.low.any() or cost.high.any()), limits)
+    lister = Lister(blocks, info, by_fold)
+    listed = lister(limits)
+    if (binding := listed.binding) is None:
+        return listed
+    totals = lister.totals(listed)
+
+    def price_of(limit: Binding) -> float | None:
+        return shadow_price(
+            lambda near: lister.totals(lister(near)), limits, limit, totals.places
         )
 
-    return decided.map(displace)
+    price = price_of(binding)
+    if price is None and binding == "budget" and limits.share is not None:
+        # The budget set the order of purchase, but the places ran out first.
+        binding, price = "share", price_of("share")
+    cutoff_gain, mean_use = price or 0.0, totals.use(binding) / info.nobs
+
+    def with_displaced(block: ListedRows) -> ListedRows:
+        use = block.listed.sum(axis=0)
+        if binding == "budget":
+            use = block.on_list(np.maximum(block.expected_cost, 0))
+        return replace(block, displaced=cutoff_gain * (use - mean_use))
+
+    return Listed(listed.blocks.map(with_displaced), limits, binding)
 
 
-def policy_by_fold(limits: Limits) -> Policy:
-    """Give each fold its part of the budget, since each has its own predictions."""
-
-    def policy(block: Block, _: int) -> Array:
-        rows, arm = priced_per_offer(block), np.zeros(len(block), dtype=np.intp)
-        for fold in (test for _, test in fold_splits(rows)):
-            budget = limits.budget and limits.budget * len(fold) / len(rows)
-            arm[fold] = allocate(
-                rows.attached[:, fold], rows.cost[:, fold], budget, limits.share
-            )
-        return arm
-
-    return policy
+def _with_best_arm(block: ListedRows) -> ListedRows:
+    arm = block.scored(Sizes()).best_arm()
+    return replace(block, portion=as_portion(arm, len(block.cost)))
 
 
 def check_list_is_blind(
-    blocks: Blocks, share: float, sampling: Sampling
+    blocks: Blocks[ListedRows], share: float, sampling: Sampling
 ) -> list[Diagnostic]:
-    """Say if a list follows the arms received, as ties in sorted rows do."""
+    """Say if plain decisions follow the arms received, as ties in sorted rows do."""
 
-    def gaps(block: Block) -> RowValues:
-        member, chance = block.membership(), block.own(np.asarray(block.propensity))
-        listed = (np.asarray(block.decision) > 0) - share
+    def gaps(block: ListedRows) -> RowValues:
+        member = block.membership()
+        chance = block.own(np.asarray(block.propensity))
+        listed = block.listed.sum(axis=0) - share
         return RowValues((member[1:] - member[0]) * listed / chance)
 
     means = estimate_means(blocks, gaps, sampling)
@@ -170,115 +195,8 @@ def check_list_is_blind(
     return [
         Diagnostic(
             "The list follows the arms that the holdout's rows received, which biases "
-            "this forecast. Ties go to the earlier row, so shuffle a holdout that is "
-            "sorted by arm: holdout.sample(frac=1).",
+            "this forecast. If it broke ties by the order of sorted rows, shuffle "
+            "them or pass rng= to recommend; or evaluate the predictions instead.",
             DataWarning,
         )
     ]
-
-
-class SpendFrontier:
-    """The steps from one arm to a dearer one, in the order that a budget buys them.
-
-    Steps with the same predicted return are bought together, in the same proportion.
-    """
-
-    def __init__(self, blocks: Blocks, info: ExperimentInfo, by_fold: bool) -> None:
-        self._info = info
-
-        def steps(block: Block) -> tuple[Array, ...]:
-            row, old, new, extra, ratio = hull_steps(
-                block.attached - block.cost, np.maximum(block.cost, 0)
-            )
-            if by_fold:
-                ratio = -_budget_needed(block, row, extra, ratio)
-            return row, old, new, extra, ratio
-
-        group_of, count = rank_groups(blocks, lambda block: steps(block)[-1])
-
-        def with_steps(block: Block) -> Block:
-            """Attach, by the arm that a step leads to, its group, old arm and price."""
-            row, old, new, extra, ratio = steps(block)
-            table = np.zeros((3, *block.cost.shape))
-            table[0] = count  # after all the groups, and so never bought
-            table[:, new - 1, row] = group_of(ratio), old, extra
-            return replace(block, attached=table)
-
-        def sums(block: Block) -> Array:
-            group, old, extra = block.attached
-            spend = extra if block.counts is None else extra * block.counts
-            gain = block.weigh(_rises(old, block.ystar - block.cost))
-            return sum_by_code(
-                group.ravel().astype(np.intp),
-                np.array([spend.ravel(), gain.ravel()]),
-                count + 1,
-            )
-
-        self._blocks = blocks.map(with_steps)
-        self.edges, self._gains = np.pad(
-            self._blocks.reduce_whole(sums)[:, :-1].cumsum(axis=1), [(0, 0), (1, 0)]
-        )
-
-    def curve(self, budgets: Array) -> Means:
-        """Estimate the total profit that each budget buys."""
-        nobs, most = self._info.nobs, self.edges[-1]
-        spend, edges = np.minimum(budgets, most)[:, None], np.append(self.edges, np.inf)
-        ends = np.clip(spend + np.array([-1, 1]) * most * nobs ** (-1 / 3), 0, most)
-        rise = np.diff(np.interp(ends, self.edges, self._gains))
-        worth = np.where(spend < most, rise / np.diff(ends).clip(1e-300), 0)
-
-        def values(block: Block) -> RowValues:
-            group, old, extra = block.attached
-            start, end = edges[group.astype(np.intp)], edges[group.astype(np.intp) + 1]
-            part = (spend[:, None] - start) / (end - start).clip(1e-100)
-            bought = np.where(spend[:, None] >= end, 1, part.clip(0, 1))
-
-            def gains(by_arm: Array) -> Array:
-                return (bought * _rises(old, by_arm)).sum(axis=1)
-
-            displaced = worth * ((bought * extra).sum(axis=1) - spend / nobs)
-            displaced /= block.weigh_one(np.ones(len(block)))
-            return linear_in_ystar(block, gains, gains(block.cost) + displaced)
-
-        means = estimate_means(self._blocks, values, self._info.sampling)
-        return means.combine(nobs * np.eye(len(budgets)))
-
-
-def _budget_needed(rows: Block, row: Array, extra: Array, ratio: Array) -> Array:
-    """Return the budget per row at which each step's own fold is halfway through it.
-
-    Predicted returns are comparable only within a fold, and these budgets across folds.
-    """
-    counts = np.ones(len(rows)) if rows.counts is None else rows.counts
-    fold, needed = np.asarray(rows.fold), np.zeros(len(row))
-    for own in np.unique(fold[row]):
-        inside = fold[row] == own
-        group = tied_groups(ratio[inside])[0](ratio[inside])
-        spend = np.bincount(group, (extra * counts[row])[inside])
-        needed[inside] = (spend.cumsum() - spend / 2)[group] / counts[fold == own].sum()
-    return needed
-
-
-def _rises(old: Array, by_arm: Array) -> Array:
-    """Return each arm's value less that of the arm from which a step leads to it."""
-    return by_arm - np.array([select_by_arm(arm, by_arm) for arm in old])
-
-
-def priced_per_offer(rows: Block) -> Block:
-    """Restate rows that have a take-up as plain ones, by their expected take-up.
-
-    The cost becomes the expected one, by which lists are drawn up. Y* absorbs its gap
-    to the realised one, so that their difference is the true profit, Y* - cost D*.
-    """
-    if rows.dstar is None:
-        return rows
-    units = np.asarray(rows.units)
-    return replace(
-        rows,
-        attached=None if rows.attached is None else rows.attached * units,
-        cost=rows.cost * units,
-        transformed=rows.residual(rows.cost) + rows.cost * units,
-        ipw_part=rows.ipw_residual(rows.cost),
-        dstar=None,
-        ipw_dstar=None,
-    )

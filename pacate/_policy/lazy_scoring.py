@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,10 @@ import pandas as pd
 
 from pacate._formula.design import Design
 from pacate._frames import columns as col
-from pacate._policy.allocation import Limits, warn_if_free
-from pacate._typing import Array, Lazy, PerArm
+from pacate._policy.allocation import warn_if_free
+from pacate._policy.lists import Choice, Request, draw_up
+from pacate._policy.scoring import Scored
+from pacate._typing import Lazy, PerArm
 from pacate._util import require
 from pacate.exceptions import NotApplicableError
 
@@ -42,31 +43,35 @@ def map_lazily(data: Lazy, score: Callable[[pd.DataFrame], object]) -> Lazy:
 
 def map_under_limits(
     data: Lazy,
-    stakes: Callable[[pd.DataFrame], tuple[Array, Array]],
-    score: Callable[..., object],
-    limits: Limits,
+    score: Callable[[pd.DataFrame], Scored],
+    present: Callable[..., object],
+    request: Request,
 ) -> Lazy:
-    """Find the list from each partition's effects and costs, and score by it."""
-    if not limits.any:
-        return map_lazily(data, score)
+    """Draw up one list from all the partitions, and present each one's part of it."""
+    if not request.limits.any:
+        return map_lazily(data, present)
     from pacate._backends.dask_blocks import lazily
     from pacate._policy.lazy_allocation import LazyAllocator
 
     # Unoptimised, since Dask may otherwise merge partitions and so renumber the rows.
     parts = data.to_delayed(optimize_graph=False)
     allocator = LazyAllocator(
-        lazily(lambda p: stakes(p) if len(p) else None, [[p] for p in parts])
+        lazily(lambda part: score(part) if len(part) else None, [[p] for p in parts])
     )
-    warn_if_free(np.array([float(allocator.has_cost)]), limits)
-    allocation = allocator(limits)
-    scored = lazily(
-        lambda part, i: score(part, choose=partial(allocation, part=i)),
-        [[part, i] for i, part in enumerate(parts)],
-    )
+    warn_if_free(allocator.has_cost, request.limits)
+    allocation = draw_up(allocator, request).allocation
+
+    def present_part(part: pd.DataFrame, start: int) -> object:
+        def settled(scored: Scored) -> Choice:
+            portion = allocation.basket(scored, start).portion
+            return Choice(portion.argmax(axis=0), allocation.binding)
+
+        return present(part, settled=settled)
+
     frames = require("dask.dataframe", "A Dask DataFrame")
     return frames.from_delayed(
-        scored,
-        score(_empty(data)),
+        lazily(present_part, list(zip(parts, allocator.starts, strict=True))),
+        present(_empty(data)),
         data.divisions if data.known_divisions else None,
         verify_meta=False,
     )

@@ -65,6 +65,8 @@ class Candidates(NamedTuple):
     complete: Array
     unit: Array  # of each complete row
     claim: Array  # of each unit
+    gain: Array  # (all arms, complete rows): predicted
+    design: Array  # (columns, complete rows), orthonormal over the fitted rows
 
     @property
     def sizes(self) -> Array:
@@ -72,6 +74,19 @@ class Candidates(NamedTuple):
 
     def chances(self, n: float) -> Array:
         return enrolment_chances(self.claim, self.sizes, n)
+
+    def spread(self, weights: Array) -> Array:
+        """Return the root of the enrolled rows' second moments, arm after arm.
+
+        It is the identity if they are like the fitted rows. What a wave teaches in any
+        direction is taken to grow with its second moment there.
+        """
+        moments = (self.design * weights) @ self.design.T / weights.sum()
+        return np.kron(np.eye(len(self.gain) - 1), _symmetric_root(moments))
+
+
+def _symmetric_root(cov: Array) -> Array:
+    return square_root(cov) @ np.linalg.eigh(cov)[1].T
 
 
 @public("pacate.results")
@@ -116,25 +131,25 @@ class Plan:
         transform, belief, sampling = uncertainty
         draws = normal_draws(len(belief))[:, :_DRAWS]
         draws = np.hstack([draws, -draws])
-        wrong_arm = stakes.gain.max(axis=0) - self._shares @ stakes.gain
+        gain = stakes.gain if candidates is None else candidates.gain
+        wrong_arm = gain.max(axis=0) - self._shares @ gain
 
         def forecast(rows: int) -> list[float]:
             if not rows:
                 return [0.0] * 4
-            # How far the new rows can move the estimate (Raiffa and Schlaifer, 1961).
-            moved = (
-                belief
-                @ np.linalg.pinv(belief + sampling * info.nobs / rows, hermitian=True)
-                @ belief
-            )
+            weights, spread = stakes.weights, np.eye(len(belief))
+            if candidates is not None:
+                weights = candidates.chances(rows)[candidates.unit]
+                spread = candidates.spread(weights)
+            # The wave observes spread @ coefficients, with the pilot's error a row.
+            observed = spread @ belief @ spread + sampling * info.nobs / rows
+            # How far that can move the estimate (Raiffa and Schlaifer, 1961).
+            moved = belief @ spread @ np.linalg.pinv(observed, hermitian=True)
+            moved = moved @ spread @ belief
             # The symmetric root, so that the same draws serve every size alike.
-            root = square_root(moved) @ np.linalg.eigh(moved)[1].T
-            improvement = stakes.losses(transform @ root @ draws).mean()
-            weights = (
-                stakes.weights
-                if candidates is None
-                else candidates.chances(rows)[candidates.unit]
-            )
+            improvement = stakes.losses(
+                transform @ _symmetric_root(moved) @ draws
+            ).mean()
             cost = rows * (cost_per_row + np.average(wrong_arm, weights=weights))
             benefit = (population - rows) * improvement
             return [improvement, benefit, cost, benefit - cost]

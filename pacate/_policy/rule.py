@@ -10,43 +10,40 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 import pandas as pd
 
-from pacate._data.arms import costs_at
-from pacate._formula.design import Design
-from pacate._formula.new_rows import design_rows
-from pacate._formula.one_row import design_of_one_row
 from pacate._frames import columns as col
 from pacate._frames.extend import with_columns
-from pacate._frames.table import Table, as_frame
+from pacate._frames.table import as_frame
 from pacate._inference.estimate import critical_value
 from pacate._pickling.state import public
-from pacate._policy.allocation import Limits, decide, warn_if_free
+from pacate._policy.allocation import Limits, warn_if_free
 from pacate._policy.effects import Rule
-from pacate._policy.explanation import Explanation, Scored, explain_rows
+from pacate._policy.explanation import Explanation, explain_rows
 from pacate._policy.lazy_scoring import check_scorable, map_lazily, map_under_limits
-from pacate._report.covariate import covariates
-from pacate._typing import (
-    Array,
-    DaskFrame,
-    Data,
-    Frame,
-    PerArm,
+from pacate._policy.lists import (
+    Choice,
+    Request,
+    choose,
+    first_merit,
+    purchase_ranks,
+    warn_if_incomplete,
 )
-from pacate._util import check_count, listing, require, warn
-from pacate.exceptions import DataWarning, NotApplicableError
+from pacate._policy.query import write_rule_query
+from pacate._policy.rows import Rows, new_rows
+from pacate._policy.scoring import Scored
+from pacate._typing import Array, DaskFrame, Data, Frame, PerArm, Seed
+from pacate._util import check_count, check_flag, listing
+from pacate.exceptions import NotApplicableError
 
-# Gives the arms from the effects and costs, where a list was drawn up beforehand.
-Chooser = Callable[[Array, Array], Array]
+# Gives a partition's part of a list that was drawn up for all of them.
+Settled = Callable[[Scored], Choice]
 
 
-class Rows(NamedTuple):
-    """Rows to score. Those with a missing value are NaN in ``design``."""
+class Extras(NamedTuple):
+    """What ``augment`` adds besides the effects and the decisions."""
 
-    labels: pd.Index
-    design: Array
-    costs: Callable[[PerArm | None], Array]  # for a ``cost`` argument
-    covariates: Callable[[], pd.DataFrame]  # the caller's own columns
-    weights: Array | None = None
-    counts: Array | None = None
+    margins: Callable[[Array], Array] | None  # of intervals, from the design
+    rank: bool
+    prefix: str
 
 
 @public("pacate.results")
@@ -81,20 +78,7 @@ class TargetingRule:
     def _rows(self, data: Data | None, transform: bool = True) -> Rows:
         if data is None:
             return self._fitted_rows()
-        reader = self._rule.design
-        if transform and (one := design_of_one_row(reader, data)) is not None:
-            return Rows(
-                pd.Index([0]),
-                one,
-                lambda cost: _costs(self._rule, Table.of(data), cost),
-                lambda: covariates(reader, Table.of(data), one),
-            )
-        if not transform:
-            by_name = set(reader.names) <= set(getattr(data, "columns", ()))
-            reader = Design.of_matrix(reader.names, "name" if by_name else "position")
-        table, design = design_rows(reader, data)
-        own = partial(covariates, reader, table, design)
-        return Rows(table.index, design, partial(_costs, self._rule, table), own)
+        return new_rows(self._rule, data, transform)
 
     @overload
     def predict(
@@ -146,8 +130,7 @@ class TargetingRule:
             treated arms get a column each.
         """
         rule, data = self._rule, data_or_exog(data, exog)
-        if not isinstance(calibrated, bool | np.bool_):
-            raise TypeError(f"calibrated must be True or False, not {calibrated!r}.")
+        check_flag("calibrated", calibrated)
         if cost is not None and not calibrated:
             raise ValueError("cost matters to predict only with calibrated=True.")
         if calibrated and not rule.calibration > 0:
@@ -166,7 +149,7 @@ class TargetingRule:
             }
             return map_lazily(data, partial(TargetingRule(rule).predict, **options))
         rows = self._rows(data, transform)
-        effect = rule.effects(rows.design)
+        effect = rule.predict(rows.design)
         if calibrated:
             costs = rows.costs(cost)
             effect = costs + rule.calibration * (effect - costs)
@@ -180,6 +163,7 @@ class TargetingRule:
         cost: PerArm | None = ...,
         budget: float | None = ...,
         share: float | None = ...,
+        rng: Seed = ...,
     ) -> Any: ...
 
     @overload
@@ -190,6 +174,7 @@ class TargetingRule:
         cost: PerArm | None = ...,
         budget: float | None = ...,
         share: float | None = ...,
+        rng: Seed = ...,
     ) -> pd.Series: ...
 
     def recommend(
@@ -199,11 +184,13 @@ class TargetingRule:
         cost: PerArm | None = None,
         budget: float | None = None,
         share: float | None = None,
+        rng: Seed = None,
     ) -> Any:
         """Say whom to treat: the rows whose predicted effect is at least the cost.
 
-        No row is treated at a predicted loss. Ties go to the earlier row. An
-        incomplete row is not treated, and a warning counts such rows.
+        No row is treated at a predicted loss. An incomplete row is not treated, and a
+        warning counts such rows. Each row is one unit to be treated, whatever its
+        sampling weight.
 
         Parameters
         ----------
@@ -218,75 +205,73 @@ class TargetingRule:
         share : float, optional
             The largest share of the complete rows to treat. Those with the highest
             predicted profit are taken.
+        rng : int or numpy.random.Generator, optional
+            Draw at random among rows that are tied where a limit runs out. By default
+            the earlier rows are taken.
 
         Returns
         -------
         Series
             True where to treat. With several arms, the label of the best arm or of
             the control.
+
+        Warns
+        -----
+        DataWarning
+            If, without ``rng``, the order of tied rows decides a tenth of the list.
         """
-        return self._score(
-            TargetingRule._recommend, data, cost, Limits.checked(budget, share)
-        )
+        request = Request.checked(budget, share, rng)
+        return self._present(TargetingRule._recommend, data, cost, request)
 
     def _recommend(
         self,
         data: Data | None,
         cost: PerArm | None,
-        limits: Limits,
-        choose: Chooser | None = None,
+        request: Request,
+        settled: Settled | None = None,
     ) -> pd.Series:
         rows = self._rows(data)
-        return self._rule.label_arms(
-            self._decide(rows, cost, limits, choose)[2], rows.labels
-        )
+        _, choice = self._list(rows, cost, request, settled)
+        return self._rule.label_arms(choice.arm, rows.labels)
 
-    def _score(
-        self, method: Callable[..., Any], data: Any, cost: PerArm | None, limits: Limits
+    def _present(
+        self,
+        method: Callable[..., Any],
+        data: Any,
+        cost: PerArm | None,
+        request: Request,
     ) -> Any:
         """Apply a method to rows in memory, or lazily to each partition."""
         if not col.is_dask(data):
-            return method(self, data, cost, limits)
+            return method(self, data, cost, request)
         check_scorable(self._rule.design, cost)
         bare = TargetingRule(self._rule)  # which travels to the workers without the fit
 
-        def stakes(part: pd.DataFrame) -> tuple[Array, Array]:
+        def score(part: pd.DataFrame) -> Scored:
             rows = bare._rows(part)
-            units = bare._rule.units_per_offer(rows.design)
-            return bare._rule.effects(rows.design) * units, rows.costs(cost) * units
+            rows.refuse_counts()
+            return bare._rule.score(rows.design, rows.costs(cost))
 
-        return map_under_limits(
-            data, stakes, partial(method, bare, cost=cost, limits=Limits()), limits
-        )
+        present = partial(method, bare, cost=cost, request=Request())
+        return map_under_limits(data, score, present, request)
 
-    def _decide(
-        self,
-        rows: Rows,
-        cost: PerArm | None,
-        limits: Limits,
-        choose: Chooser | None = None,
-    ) -> tuple[Array, Array, Array]:
-        """Return the rows' effects, costs and arms; by ``choose``, if it is given."""
-        if limits.any and rows.counts is not None:
-            raise NotApplicableError(
-                "budget and share are not supported on rows with freq_weights, since "
-                "the list would end inside a row. Pass data with one row for each "
-                "unit."
-            )
-        effect, costs = self._rule.effects(rows.design), rows.costs(cost)
-        units = self._rule.units_per_offer(rows.design)
-        arm, known = decide(effect * units, costs * units, limits)
-        if choose is not None:
-            arm = choose(effect * units, costs * units)
-        warn_if_free(costs, limits)
-        if not known.all():
-            warn(
-                f"{np.count_nonzero(~known):,} row(s) have a missing value and are not "
-                f"treated: {listing(rows.labels[~known], 5)}. Fill the values to score "
-                "them.",
-                DataWarning,
-            )
-        return effect, costs, arm
+    def _score(
+        self, rows: Rows, cost: PerArm | None, limits: Limits, size: Array | None = None
+    ) -> Scored:
+        """Score rows, and warn of incomplete ones, or of a budget without costs."""
+        costs = rows.costs(cost)
+        scored = self._rule.score(rows.design, costs, size)
+        warn_if_free(not costs.size or bool(np.nan_to_num(costs).any()), limits)
+        warn_if_incomplete(scored.complete, rows.labels, "are not treated")
+        return scored
+
+    def _list(
+        self, rows: Rows, cost: PerArm | None, request: Request, settled: Settled | None
+    ) -> tuple[Scored, Choice]:
+        if request.limits.any:
+            rows.refuse_counts()
+        scored = self._score(rows, cost, request.limits)
+        return scored, settled(scored) if settled else choose(scored, request)
 
     def explain(
         self,
@@ -298,6 +283,8 @@ class TargetingRule:
         share: float | None = None,
     ) -> Explanation:
         """Describe the rule by a shallow tree over the original columns.
+
+        If a limit runs out inside a large tie, it says that any of those rows will do.
 
         Parameters
         ----------
@@ -319,24 +306,27 @@ class TargetingRule:
                 "explain is not supported with Dask. Pass a sample: "
                 "data.sample(frac=...).compute()."
             )
-        rows = self._rows(data)
-        effect, costs, arm = self._decide(rows, cost, Limits.checked(budget, share))
-        gain, ones = (
-            (effect - costs) * rule.units_per_offer(rows.design),
-            np.ones(len(arm)),
-        )
-        weights, counts = (
-            ones if v is None else v for v in (rows.weights, rows.counts)
-        )
-        scored = Scored(effect, gain, arm, weights, counts)
-        labels = rule.arms if rule.multi_arm else None
+        limits, rows = Limits.checked(budget, share), self._rows(data)
+        counts = rows.counts()
+        # A limit counts rows as ``recommend`` does, and the shares must agree with it.
+        weights = counts if limits.any else rows.weights()
+        rows = rows.only(~np.isnan(weights))
+        scored = self._score(rows, cost, limits, np.nan_to_num(counts))
         return explain_rows(
-            rule.design, rows.covariates(), costs, scored, labels, depth
+            rule, rows, rows.costs(cost), scored, weights, limits, depth
         )
 
     def _errors_root(self) -> tuple[Array, float] | None:
         """Return a square root of the coefficients' covariance and its df, if any."""
         return None
+
+    def _interval_margins(self, alpha: float) -> Callable[[Array], Array] | None:
+        """Return a function from the design to each arm's half-widths, if any."""
+        errors = self._errors_root()
+        multiple = critical_value(alpha, math.inf if errors is None else errors[1])
+        if errors is None:
+            return None
+        return partial(_margins, np.split(multiple * errors[0], len(self.arms) - 1))
 
     def augment(
         self,
@@ -347,6 +337,8 @@ class TargetingRule:
         share: float | None = None,
         alpha: float = 0.05,
         prefix: str = "",
+        rank: bool = False,
+        rng: Seed = None,
     ) -> Any:
         """Return a copy of a frame with the predictions and decisions as columns.
 
@@ -354,56 +346,63 @@ class TargetingRule:
         ----------
         data : DataFrame
             From pandas, polars, Arrow or Dask; or a dict of columns.
-        cost, budget, share : optional
+        cost, budget, share, rng : optional
             As for ``recommend``.
         alpha : float
             Intervals cover with probability ``1 - alpha``.
         prefix : str
             Put before each new name. A name that the frame has already is refused.
+        rank : bool
+            Add ``rank``, each complete row's place in the order of purchase, from 1.
+            The treated rows come first. The order is by return per unit of cost, or
+            by profit if a share is what limits the list.
 
         Returns
         -------
         frame
             Of the same kind, with ``effect``; ``effect_lower`` and ``effect_upper``
             if the rule has intervals; ``profit``, the effect less the cost; and
-            ``treat``. With several arms, ``effect_<arm>`` and so on, the best arm's
-            ``profit``, and the arm in ``treat``.
+            ``treat``. With several arms, ``effect_<arm>`` and so on, and the arm in
+            ``treat``. ``profit`` is then that arm's, or for an untreated row the best
+            arm's.
         """
-        limits, errors = Limits.checked(budget, share), self._errors_root()
-        multiple = critical_value(alpha, math.inf if errors is None else errors[1])
-        root = None if errors is None else multiple * errors[0]
-        return self._score(
-            partial(TargetingRule._augment, root=root, prefix=prefix),
-            data,
-            cost,
-            limits,
-        )
+        request = Request.checked(budget, share, rng)
+        if check_flag("rank", rank) and col.is_dask(data):
+            raise NotApplicableError(
+                "rank is not supported with Dask, since it sorts all the rows. Use "
+                "budget or share to get the list, and rank its rows in memory."
+            )
+        extras = Extras(self._interval_margins(alpha), rank, prefix)
+        method = partial(TargetingRule._augment, extras=extras)
+        return self._present(method, data, cost, request)
 
     def _augment(
         self,
         data: Frame,
         cost: PerArm | None,
-        limits: Limits,
-        root: Array | None,
-        prefix: str,
-        choose: Chooser | None = None,
+        request: Request,
+        extras: Extras,
+        settled: Settled | None = None,
     ) -> Any:
-        rule, rows, columns = self._rule, self._rows(as_frame(data)), {}
-        effect, costs, arm = self._decide(rows, cost, limits, choose)
+        rule, rows = self._rule, self._rows(as_frame(data))
+        scored, (arm, binding) = self._list(rows, cost, request, settled)
+        effect = rule.predict(rows.design)
+        margins = extras.margins and extras.margins(rows.design)
+        columns = {}
         for k, label in enumerate(rule.arms[1:]):
             name = f"effect_{label}" if rule.multi_arm else "effect"
             columns[name] = effect[k]
-            if root is not None:
-                margin = np.linalg.norm(
-                    np.split(root, len(effect))[k].T @ rows.design, axis=0
-                )
-                columns[f"{name}_lower"] = effect[k] - margin
-                columns[f"{name}_upper"] = effect[k] + margin
-        columns["profit"] = ((effect - costs) * rule.units_per_offer(rows.design)).max(
-            axis=0
-        )
+            if margins is not None:
+                columns[f"{name}_lower"] = effect[k] - margins[k]
+                columns[f"{name}_upper"] = effect[k] + margins[k]
+        gain = np.where(np.isneginf(scored.gain), 0, scored.gain)
+        given = gain[arm - 1, np.arange(len(arm))]
+        columns["profit"] = np.where(arm > 0, given, gain.max(axis=0))
         columns["treat"] = rule.label_arms(arm, rows.labels).to_numpy()
-        return with_columns(data, {prefix + name: v for name, v in columns.items()})
+        if extras.rank:
+            merit = first_merit(scored, binding, request.limits)
+            columns["rank"] = purchase_ranks(merit, arm > 0, request.ties)
+        return with_columns(data, {extras.prefix + k: v for k, v in columns.items()})
 
     def to_sql(
         self,
@@ -412,13 +411,15 @@ class TargetingRule:
         *,
         cost: PerArm | None = None,
         prefix: str = "",
+        budget: float | None = None,
+        share: float | None = None,
     ) -> str:
         """Write a query that scores a table inside its database.
 
         It selects the table's columns, ``effect`` as from ``predict``, and ``treat``
-        as from ``recommend`` without limits. Several treated arms get a column
-        ``effect_<arm>`` each, and ``treat`` holds an arm's label. A row that cannot
-        be scored has a NULL effect and is not treated. Needs the extra ``sql``.
+        as from ``recommend``. Several treated arms get a column ``effect_<arm>`` each,
+        and ``treat`` holds an arm's label. A row that cannot be scored has a NULL
+        effect and is not treated. Needs the extra ``sql``.
 
         Parameters
         ----------
@@ -431,6 +432,10 @@ class TargetingRule:
             the table, or one of these for each arm.
         prefix : str
             Put before the new columns' names, if the table has such columns already.
+        budget, share : float, optional
+            Limits on the list for the whole table, as for ``recommend``. Ties go to
+            the row that the database reads first. The query never overspends, but it
+            can leave unspent what would have bought a last few cheap rows.
 
         Returns
         -------
@@ -442,24 +447,16 @@ class TargetingRule:
         NotApplicableError
             For a network, a model fitted to an array, or a term with no SQL form.
         """
-        require("sqlglot", "to_sql")
-        from pacate._sql.query import write_query
+        limits = Limits.checked(budget, share)
+        self._warn_before_deployment("its query")
+        return write_rule_query(self._rule, table, dialect, cost, prefix, limits)
 
-        rule = self._rule
-        return write_query(
-            rule.design,
-            rule.effects.stored(),
-            rule.arms,
-            rule.multi_arm,
-            table=table,
-            dialect=dialect,
-            cost=rule.cost if cost is None else cost,
-            prefix=prefix,
-        )
+    def _warn_before_deployment(self, copy: str) -> None:
+        """Warn of anything about the fit that a copy of its rule will not show."""
 
 
-def _costs(rule: Rule, table: Table, cost: PerArm | None) -> Array:
-    return costs_at(table, rule.cost if cost is None else cost, rule.arms)
+def _margins(roots: list[Array], design: Array) -> Array:
+    return np.array([np.linalg.norm(root.T @ design, axis=0) for root in roots])
 
 
 def data_or_exog(data: Data | None, exog: Data | None) -> Data | None:

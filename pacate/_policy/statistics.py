@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from pacate._backends.blocks import ArrayBlocks, Block, Blocks, sum_by_code
+from pacate._backends.blocks import ArrayBlocks, Blocks, sum_by_code
 from pacate._backends.folds import hash_integers
 from pacate._inference.estimate import Estimate, scalar_estimate
 from pacate._outcomes.mean_covariance import (
@@ -25,10 +25,18 @@ from pacate._outcomes.mean_covariance import (
     linear_in_ystar,
 )
 from pacate._pickling.state import public
+from pacate._policy.listed_rows import ListedRows
 from pacate._report.tables import FigureTable, Summary
 from pacate._typing import Array
 
 _SKETCH = 2000
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankedRows(ListedRows):
+    """Rows with their place in a ranking. Tied rows share one."""
+
+    group: Array
 
 
 def tied_groups(priorities: Array) -> tuple[Callable[[Array], Array], int]:
@@ -43,7 +51,7 @@ def tied_groups(priorities: Array) -> tuple[Callable[[Array], Array], int]:
 
 
 def rank_groups(
-    blocks: Blocks, priority: Callable[[Block], Array]
+    blocks: Blocks, priority: Callable[[ListedRows], Array]
 ) -> tuple[Callable[[Array], Array], int]:
     """Return a function from priorities to groups, the highest first, and their number.
 
@@ -53,7 +61,7 @@ def rank_groups(
     if isinstance(blocks, ArrayBlocks):
         return tied_groups(priority(blocks.rows))
 
-    def sample(block: Block) -> Array:
+    def sample(block: ListedRows) -> Array:
         values = priority(block)
         # From a different start in each block, in case the rows come in a cycle.
         return -values[
@@ -77,30 +85,33 @@ class Ranking:
     Attributes
     ----------
     ystar, cost, effect : array
-        Each group's mean; the last is of the predictions attached to the rows.
+        Each group's mean; the last is of the rows' predictions.
     """
 
     def __init__(
-        self, blocks: Blocks, priority: Callable[[Block], Array], sampling: Sampling
+        self,
+        blocks: Blocks,
+        priority: Callable[[ListedRows], Array],
+        sampling: Sampling,
     ) -> None:
         group_of, count = rank_groups(blocks, priority)
 
-        def sums(block: Block) -> tuple[Array, int]:
+        def sums(block: RankedRows) -> tuple[Array, int]:
             values = np.array(
-                [np.ones(len(block)), block.ystar[0], block.cost[0], block.attached[0]]
+                [np.ones(len(block)), block.ystar[0], block.cost[0], block.predicted[0]]
             )
-            return sum_by_code(
-                np.asarray(block.decision), block.weigh(values), count
-            ), block.nobs
+            return sum_by_code(block.group, block.weigh(values), count), block.nobs
 
-        blocks = blocks.map(lambda b: replace(b, decision=group_of(priority(b))))
+        blocks = blocks.map(
+            lambda b: RankedRows.extending(b, group=group_of(priority(b)))
+        )
         totals, self._nobs = blocks.reduce_whole(sums)
         used = totals[0] > 0
         weights, number = totals[0, used], np.cumsum(used) - 1
         self.ystar, self.cost, self.effect = totals[1:, used] / weights
         self.width = weights / weights.sum()
         self.edges = np.concatenate([[0], np.cumsum(weights)[:-1] / weights.sum(), [1]])
-        self._blocks = blocks.map(lambda b: replace(b, attached=number[b.decision]))
+        self._blocks = blocks.map(lambda b: replace(b, group=number[b.group]))
         self._sampling = sampling
 
     def cumulate(self, means: Array, shares: Array) -> Array:
@@ -112,7 +123,7 @@ class Ranking:
     def midpoints(self) -> Array:
         """Return the share of rows ahead of each row, counting half of its ties."""
         return (self.edges[:-1] + self.width / 2)[
-            self._blocks.reduce_whole(lambda b: b.attached)
+            self._blocks.reduce_whole(lambda b: b.group)
         ]
 
     def curve(self, shares: Array, net: bool) -> Means:
@@ -134,8 +145,8 @@ class Ranking:
         below, above = self.cumulate(gain, np.array([low, high]))
         margin = ((above - below) / (high - low))[:, None]
 
-        def values(block: Block) -> RowValues:
-            group = block.attached
+        def values(block: RankedRows) -> RowValues:
+            group = block.group
             treated = (shares[:, None] - self.edges[group]) / self.width[group]
             treated = treated.clip(0, 1, out=treated)
             shift = treated * (margin + net * block.cost[0]) - shares[:, None] * margin
@@ -164,8 +175,8 @@ class Ranking:
         through_ranks -= (through_ranks @ self.width)[:, None]
         shift = rises * means - through_ranks - (rises @ (means * self.width))[:, None]
 
-        def values(block: Block) -> RowValues:
-            group = block.attached
+        def values(block: RankedRows) -> RowValues:
+            group = block.group
             return linear_in_ystar(
                 block, lambda s: rises[:, group] * s, shift[:, group]
             )
@@ -211,7 +222,7 @@ class CalibrationTest:
 
 
 def calibration_line(blocks: Blocks, sampling: Sampling, folds: int) -> Means:
-    """Estimate the bias and, if they vary, the slope of the attached effects t.
+    """Estimate the bias and, if they vary, the slope of the predicted effects t.
 
     ::
 
@@ -221,18 +232,18 @@ def calibration_line(blocks: Blocks, sampling: Sampling, folds: int) -> Means:
     Fernandez-Val (2025). With more than one of ``folds``, t is centred within each.
     """
 
-    def fold_of(block: Block) -> Array:
+    def fold_of(block: ListedRows) -> Array:
         return (
             np.asarray(block.fold) if folds > 1 else np.zeros(len(block), dtype=np.intp)
         )
 
-    def levels(block: Block) -> Array:
+    def levels(block: ListedRows) -> Array:
         values = np.array(
             [
                 np.ones(len(block)),
-                block.attached[0],
+                block.predicted[0],
                 block.ystar[0],
-                block.attached[0] ** 2,
+                block.predicted[0] ** 2,
             ]
         )
         return sum_by_code(fold_of(block), block.weigh(values), folds)
@@ -240,17 +251,17 @@ def calibration_line(blocks: Blocks, sampling: Sampling, folds: int) -> Means:
     totals = blocks.reduce(levels)
     level, (sum_weights, _, mean, square) = totals[1] / totals[0], totals.sum(axis=1)
 
-    def moments(block: Block) -> Array:
-        centred = block.attached[0] - level[fold_of(block)]
+    def moments(block: ListedRows) -> Array:
+        centred = block.predicted[0] - level[fold_of(block)]
         return np.array([centred, block.ystar[0]]) @ block.weigh(centred)
 
     variance, cov = blocks.reduce(moments) / sum_weights
     varies = variance > 1e-18 * square / sum_weights
 
-    def values(block: Block) -> RowValues:
-        multipliers, shifts = [np.ones(len(block))], [block.attached[0]]
+    def values(block: ListedRows) -> RowValues:
+        multipliers, shifts = [np.ones(len(block))], [block.predicted[0]]
         if varies:
-            centred, slope = block.attached[0] - level[fold_of(block)], cov / variance
+            centred, slope = block.predicted[0] - level[fold_of(block)], cov / variance
             multipliers.append(centred / variance)
             shifts.append(
                 centred / variance * (mean / sum_weights + slope * centred) - slope

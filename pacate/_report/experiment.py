@@ -10,17 +10,25 @@ _FEW_CLUSTERS = 30
 
 
 def experiment_items(info: ExperimentInfo) -> list[SummaryItem]:
-    sample, settings = info.sample, info.outcome_settings
-    control, *treated = zip(info.arms, sample.sizes, strict=not info.spec.dose)
-    sizes = [(f"Treated ({label})", str(size)) for label, size in treated]
-    sizes.append((f"Control ({control[0]})", str(control[1])))
-    items = [
+    sample = info.sample
+    control, *treated = zip(info.arms, sample.sizes, strict=True)
+    return [
         ("Dep. Variable", info.outcome_name),
-        ("Dose" if info.spec.dose else "Treatment", info.treatment_name),
+        ("Treatment", info.treatment_name),
         ("No. Observations", str(info.nobs)),
-        *(() if info.spec.dose else sizes),
-        ("Rows dropped", str(info.dropped)),
+        *((f"Treated ({label})", str(size)) for label, size in treated),
+        (f"Control ({control[0]})", str(control[1])),
+        *row_items(info),
+        ("Propensity", _propensity(info)),
+        ("Cost", _by_arm(sample.cost, 0)),
+        ("Scores", "doubly robust" if info.adjusted else "transformed outcome"),
     ]
+
+
+def row_items(info: ExperimentInfo) -> list[SummaryItem]:
+    """Say which rows were used, and how they are weighed."""
+    settings = info.outcome_settings
+    items = [("Rows dropped", str(info.dropped))]
     if limit := settings.clip or settings.trim:
         verb = "clipped" if settings.clip else "trimmed"
         items.append((f"Rows {verb} at {limit:g}", str(info.limited)))
@@ -37,14 +45,7 @@ def experiment_items(info: ExperimentInfo) -> list[SummaryItem]:
         items.append(("Take-up", takeup if isinstance(takeup, str) else "per row"))
     if info.sampling.outcome.stratified:
         items.append(("No. Strata", str(info.sampling.outcome.n_strata)))
-    if info.spec.dose:
-        return items
-    return [
-        *items,
-        ("Propensity", _propensity(info)),
-        ("Cost", _by_arm(sample.cost, 0)),
-        ("Scores", "doubly robust" if info.adjusted else "transformed outcome"),
-    ]
+    return items
 
 
 def _by_arm(values: Range, first: int) -> str:

@@ -11,16 +11,14 @@ from pacate._formula.design import Design, Piece
 from pacate._sql import nodes as sql
 from pacate._sql.nodes import Node, float_case, number, op
 from pacate._sql.steps import Steps
-from pacate._sql.terms import factor_columns
 from pacate._typing import Array, Json
 
 Columns = Mapping[str, list[Node]]
 
 
-def arm_effects(steps: Steps, design: Design, stored: Json) -> list[Node]:
-    columns = {k: factor_columns(steps, design, f) for k, f in design.factors.items()}
-    if stored["kind"] == "trees":
-        return _boosted(steps, design, columns, stored)
+def linear_effects(
+    steps: Steps, design: Design, columns: Columns, stored: Json
+) -> list[Node]:
     return [
         steps.total(
             [
@@ -64,7 +62,7 @@ def _by_level(codes: Sequence[Node], table: Array) -> Node:
     return float_case(rows, of=codes[0])
 
 
-def _boosted(
+def tree_effects(
     steps: Steps, design: Design, columns: Columns, stored: Json
 ) -> list[Node]:
     inputs = []

@@ -117,3 +117,8 @@ def float_case(
 def indicator(condition: Node) -> Node:
     """Return 1 where a condition holds, and 0 where it fails or is NULL."""
     return float_case([(condition, number(1))], number(0))
+
+
+def at_least(value: Node, floor: float) -> Node:
+    """Return the larger of a value and a floor; NULL if the value is."""
+    return float_case([(op(value, "<", number(floor)), number(floor))], value)

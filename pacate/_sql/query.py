@@ -1,4 +1,4 @@
-"""The whole query: the table, the effects, the costs and the decision."""
+"""What every query has: its table, its terms, its costs and the names that it adds."""
 
 from __future__ import annotations
 
@@ -14,11 +14,13 @@ from sqlglot import ErrorLevel, exp
 from pacate._data.arms import costs_for
 from pacate._formula.design import Design
 from pacate._frames.table import NotCarriedOver
+from pacate._inference.unmoved import Level
 from pacate._sql import nodes as sql
-from pacate._sql.effects import arm_effects
+from pacate._sql.effects import linear_effects
 from pacate._sql.nodes import Node, op
 from pacate._sql.steps import Steps
-from pacate._typing import Json, Label
+from pacate._sql.terms import factor_columns
+from pacate._typing import Array, Label
 from pacate._util import check_choice, listing
 from pacate.exceptions import DataError, NotApplicableError
 
@@ -26,48 +28,85 @@ DIALECTS = ("duckdb", "postgres", "sqlite", "bigquery", "snowflake", "spark")
 _PART = re.compile(r'"(?:[^"]|"")+"(?=\.|\Z)|`(?:[^`]|``)+`(?=\.|\Z)|[^.]+')
 
 
-def write_query(
-    design: Design,
-    effects: Json,
-    arms: Sequence[Label],
-    multi_arm: bool,
-    *,
-    table: str,
-    dialect: str,
-    cost: Any,
-    prefix: str,
-) -> str:
-    """Return the SELECT for a rule, whose effects are in their stored form."""
-    if isinstance(dialect, str):
-        dialect = dialect.lower().replace("postgresql", "postgres")
-    steps = Steps(check_choice("dialect", dialect, DIALECTS))
-    source = _table(table, dialect)
-    if effects["kind"] not in ("linear", "trees"):
-        raise NotApplicableError(
-            "to_sql is not available for a network. Score the rows with predict, or "
-            "fit a linear or boosted rule."
+class Query:
+    """A query in the making.
+
+    Attributes
+    ----------
+    columns : mapping
+        Each variable's numbers, or the place of its level.
+    costs, effects : list
+        One for each treated arm.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        table: str,
+        dialect: str,
+        cost: Any,
+        arms: Sequence[Label],
+        prefix: str,
+    ) -> None:
+        if isinstance(dialect, str):
+            dialect = dialect.lower().replace("postgresql", "postgres")
+        steps = self.steps = Steps(check_choice("dialect", dialect, DIALECTS))
+        self.table = _table(table, dialect)
+        if design.matched_by == "position":
+            raise NotApplicableError(
+                "to_sql needs the names of columns, but the model was fitted to an "
+                "array. Fit it to a DataFrame, or with from_formula."
+            )
+        if not isinstance(prefix, str):
+            raise TypeError(f"prefix must be text, not {prefix!r}.")
+        self._design = design
+        self._prefix = prefix
+        costs = _costs(cost, arms)
+        self.has_cost = any(costs)
+        self.cost_columns = [c for c in costs if isinstance(c, str)]
+        self.columns = {
+            name: factor_columns(steps, design, factor)
+            for name, factor in design.factors.items()
+        }
+        self.costs = [
+            steps.numbers(c) if isinstance(c, str) else sql.number(c) for c in costs
+        ]
+        self.effects: list[Node] = []
+
+    def lines(self, params: Array) -> list[Node]:
+        """Return the design's columns combined by each row of params."""
+        return linear_effects(
+            self.steps, self._design, self.columns, {"params": params}
         )
-    if design.matched_by == "position":
-        raise NotApplicableError(
-            "to_sql needs the names of columns, but the model was fitted to an array. "
-            "Fit it to a DataFrame, or with from_formula."
+
+    def is_in_level(self, level: Level) -> Node:
+        columns = self.lines(np.eye(len(self._design.names))[level.columns])
+        gaps = [
+            sql.call("ABS", op(column, "-", sql.number(value)))
+            for column, value in zip(columns, level.values, strict=True)
+        ]
+        return sql.chain("AND", [op(gap, "<", sql.number(1e-9)) for gap in gaps])
+
+    def output_names(self, names: Sequence[str]) -> list[str]:
+        names = [self._prefix + name for name in names]
+        # Most databases ignore the case of a name, even in quotes.
+        taken = {name.lower() for name in names}
+        read = dict.fromkeys([*self._design.columns, *self.cost_columns])
+        if clashes := [name for name in read if name.lower() in taken]:
+            raise ValueError(
+                f"The rule reads the column {listing(clashes)}, and the query would "
+                "add another of that name. Pass a prefix for the new ones, as "
+                'prefix="rule_".'
+            )
+        return names
+
+    def text(self, select: Node) -> str:
+        # Indenting trees would triple a text that nobody reads.
+        return select.sql(
+            self.steps.dialect,
+            pretty=not self._design.coded,
+            unsupported_level=ErrorLevel.RAISE,
         )
-    costs = _costs(cost, arms)
-    read = [*design.columns, *(c for c in costs if isinstance(c, str))]
-    names = _output_names(prefix, arms, multi_arm, read)
-    by_arm = arm_effects(steps, design, effects)
-    gains = [
-        op(effect, "-", steps.numbers(c) if isinstance(c, str) else sql.number(c))
-        for effect, c in zip(by_arm, costs, strict=True)
-    ]
-    if multi_arm:
-        treat = _best_arm([steps.let(gain) for gain in gains], arms)
-    else:
-        treat = sql.call("COALESCE", op(gains[0], ">=", 0), sql.FALSE)
-    query = steps.select(source, dict(zip(names, [*by_arm, treat], strict=True)))
-    # Indenting trees would triple a text that nobody reads.
-    pretty = effects["kind"] == "linear"
-    return query.sql(dialect, pretty=pretty, unsupported_level=ErrorLevel.RAISE)
 
 
 def _table(table: str, dialect: str) -> Node:
@@ -111,38 +150,3 @@ def _costs(cost: Any, arms: Sequence[Label]) -> list[Any]:
                 f"cost must be a finite number or a column's name, not {value!r}."
             )
     return costs
-
-
-def _output_names(
-    prefix: str, arms: Sequence[Label], multi_arm: bool, read: Sequence[str]
-) -> list[str]:
-    if not isinstance(prefix, str):
-        raise TypeError(f"prefix must be text, not {prefix!r}.")
-    effects = [f"effect_{arm}" for arm in arms[1:]] if multi_arm else ["effect"]
-    names = [prefix + name for name in [*effects, "treat"]]
-    # Most databases ignore the case of a name, even in quotes.
-    taken = {name.lower() for name in names}
-    if clashes := [name for name in dict.fromkeys(read) if name.lower() in taken]:
-        raise ValueError(
-            f"The rule reads the column {listing(clashes)}, and the query would add "
-            'another of that name. Pass a prefix for the new ones, as prefix="rule_".'
-        )
-    return names
-
-
-def _best_arm(gains: Sequence[Node], arms: Sequence[Any]) -> Node:
-    """Choose the first arm with the most gain. Any NULL leaves the control."""
-    if all(isinstance(arm, bool | np.bool_) for arm in arms):
-        labels = [sql.TRUE if arm else sql.FALSE for arm in arms]
-    elif all(isinstance(arm, int | np.integer) for arm in arms):
-        labels = [sql.integer(arm) for arm in arms]
-    elif all(isinstance(arm, Real) for arm in arms):
-        labels = [sql.double(sql.number(arm)) for arm in arms]
-    else:
-        labels = [sql.text(str(arm)) for arm in arms]
-    branches = []
-    for k, gain in enumerate(gains):
-        rivals = [0, *gains[:k], *gains[k + 1 :]]
-        wins = sql.chain("AND", [op(gain, ">=", rival) for rival in rivals])
-        branches.append((wins, labels[k + 1]))
-    return sql.case(branches, labels[0])

@@ -123,8 +123,7 @@ class Steps:
         star = exp.Column(this=exp.Star(), table=exp.to_identifier(_ROW))
         if self.dialect == "sqlite":  # which has no LATERAL
             scalars = [
-                _named(exp.Subquery(this=self._for_one_row({name: value})), name)
-                for name, value in outputs.items()
+                _named(self.scalar(value), name) for name, value in outputs.items()
             ]
             return _from([star, *scalars], table)
         lateral = exp.Lateral(
@@ -134,6 +133,10 @@ class Steps:
         query = _from([star, scores], table)
         query.append("joins", exp.Join(this=lateral, kind="CROSS"))
         return query
+
+    def scalar(self, value: Node) -> Node:
+        """Return a value as a subquery, with the steps that it needs inside."""
+        return exp.Subquery(this=self._for_one_row({"value": value}))
 
     def _stages(self, outputs: Iterable[Node]) -> list[tuple[list[str], list[str]]]:
         """List the steps that each stage hands on, and those that it computes."""
@@ -153,14 +156,28 @@ class Steps:
             for name in names
         ]
 
+    def select_only(self, table: Node, outputs: Mapping[str, Node]) -> Node:
+        """Return a query for the outputs alone, which computes each step once."""
+        parts, table, _ = self._in_stages(table, outputs)
+        # The offset keeps the planner from pasting a step into each of its uses.
+        parts = [part.offset(0, copy=False) for part in parts]
+        return _after(parts, _from([_named(v, k) for k, v in outputs.items()], table))
+
     def _beside_columns(self, table: Node, outputs: Mapping[str, Node]) -> Node:
-        parts, hidden = [], []
+        parts, table, hidden = self._in_stages(table, outputs)
+        shown = [_named(value, name) for name, value in outputs.items()]
+        return _after(parts, _from([exp.Star(except_=hidden), *shown], table))
+
+    def _in_stages(
+        self, table: Node, outputs: Mapping[str, Node]
+    ) -> tuple[list[Node], Node, list[Node]]:
+        """Return queries that add the steps to a table, the last one, and the steps."""
+        parts, added = [], []
         for i, (_, new) in enumerate(self._stages(outputs.values()), 1):
             parts.append(_from([exp.Star(), *self._computed(new)], table))
             table = exp.table_(_stage_name(i))
-            hidden += [exp.column(name) for name in new]
-        shown = [_named(value, name) for name, value in outputs.items()]
-        return _after(parts, _from([exp.Star(except_=hidden), *shown], table))
+            added += [exp.column(name) for name in new]
+        return parts, table, added
 
     def _for_one_row(self, outputs: Mapping[str, Node]) -> Node:
         parts: list[Node] = []

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pacate._backends.blocks import ArrayBlocks, Block, blocks_with
+from pacate._backends.blocks import ArrayBlocks, Block, NumberedRows, numbered
 from pacate._backends.threads import map_in_order, single_threaded_blas
 from pacate._data.experiment import ExperimentInfo
 from pacate._fitting.objective import Objective
@@ -68,7 +68,7 @@ class BoostedFamily(ModelFamily[Ensemble]):
         self._rows, self._info, self._objective = rows, info, objective
         self._folds, self._max_rounds, self._tick = range(folds), max_rounds, tick
         self._start = fit_start(rows, info, objective, folds)
-        self.held_out = blocks_with(rows, np.arange(len(rows)))
+        self.held_out = numbered(rows)
 
     def least_squares(self, alpha: float) -> Candidate[Ensemble]:
         lines = [line @ self._start.columns for line in self._start.fold_lines]
@@ -94,9 +94,9 @@ class BoostedFamily(ModelFamily[Ensemble]):
         cut_short = grown.cut_short or start.fit.cut_short
         return Candidate(sigma, start.alpha, grown._replace(cut_short=cut_short))
 
-    def predictor(self, fits: Sequence[Ensemble]) -> Callable[[Block], Array]:
+    def predictor(self, fits: Sequence[Ensemble]) -> Callable[[NumberedRows], Array]:
         effects = np.array([self.out_of_fold(fit) for fit in fits])
-        return lambda block: effects[..., block.attached]
+        return lambda block: effects[..., block.place]
 
     def out_of_fold(self, fit: Ensemble) -> Array:
         """Return each row's effects from the model that did not learn from it."""
@@ -106,7 +106,7 @@ class BoostedFamily(ModelFamily[Ensemble]):
         """Say whether held-out squared error fell by more than its standard error."""
         predict = self.predictor([new, old])
 
-        def gain(block: Block) -> RowValues:
+        def gain(block: NumberedRows) -> RowValues:
             a, b = predict(block)
             return linear_in_ystar(
                 block,

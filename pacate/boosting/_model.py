@@ -23,6 +23,7 @@ from pacate._outcomes.cross_fitting import FOLDS
 from pacate._pickling.state import public
 from pacate._typing import Data, EvalEnv, Frame
 from pacate._util import check_count, check_sigma
+from pacate.boosting._family import fit_boosted
 from pacate.boosting._results import BoostedResults
 from pacate.exceptions import DataError
 
@@ -132,4 +133,6 @@ class BoostedCATE(BaseModel):
         """
         search = Search.down_to(check_sigma(self.sigma), criterion, rule, FOLDS)
         max_rounds = check_count("max_rounds", max_rounds, 0)
-        return BoostedResults(self, self._objective, search, max_rounds, progress)
+        rows, objective = self._experiment_for("fit").rows("fit"), self._objective
+        fit = fit_boosted(rows, self._info, objective, search, max_rounds, progress)
+        return BoostedResults(self, objective, search, max_rounds, fit)

@@ -21,7 +21,7 @@ from pacate._report.covariate import covariate_grid, draw_effect
 from pacate._report.tables import FigureTable, Summary
 from pacate._typing import Array, Axes, Figure
 from pacate._util import warn
-from pacate.boosting._family import fit_boosted
+from pacate.boosting._family import BoostedFit, fit_boosted
 
 _SAMPLE_ROWS = 2000  # for importances, and a quarter of it for plots
 _GRID_POINTS = 60
@@ -51,17 +51,15 @@ class BoostedResults(StagedResults):
         objective: Objective,
         search: Search,
         max_rounds: int,
-        progress: bool,
+        fit: BoostedFit,
     ) -> None:
         self._objective, self._max_rounds = objective, max_rounds
-        rows = model._experiment_for("fit").rows("BoostedCATE")
-        fit = fit_boosted(rows, model._info, objective, search, max_rounds, progress)
         stages, effect = fit.choice.candidates, fit.out_of_fold
         self.rounds = fit.choice.best.fit.rounds
         self._has_line = any(arm.slopes.any() for arm in fit.effects.arms)
         if not (self.rounds or self._has_line):
             # The folds' constants differ by chance, which would pass for a ranking.
-            effect = fit.effects(rows.design)
+            effect = fit.effects(fit.rows.design)
         table = fit.choice.table(rounds=[stage.fit.rounds for stage in stages])
         super().__init__(model, fit.effects, search, table, fit.rows, effect)
         if fit.choice.best.fit.cut_short:

@@ -25,7 +25,7 @@ from pacate._pickling.state import public
 from pacate._typing import Data, EvalEnv, Frame, Keywords
 from pacate._util import check_count, check_number, check_sigma
 from pacate.neural._effects import Architecture
-from pacate.neural._family import Settings
+from pacate.neural._family import Settings, train_network
 from pacate.neural._results import NeuralResults
 
 _HELD_OUT_PARTS = 7  # one of them is held out
@@ -160,7 +160,9 @@ class NeuralCATE(BaseModel):
         search = Search.down_to(
             check_sigma(self.sigma), criterion, rule, _HELD_OUT_PARTS
         )
-        return NeuralResults(self, settings, search, progress)
+        rows = self._experiment_for("fit").rows("fit")
+        fit = train_network(rows, self._info, settings, search, progress)
+        return NeuralResults(self, settings, search, fit)
 
 
 def _network(options: Keywords) -> nn.Module | Architecture:

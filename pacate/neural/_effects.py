@@ -114,7 +114,10 @@ class NetworkEffects:
         }
 
     @classmethod
-    def from_stored(cls, stored: Json, width: int, network: Any) -> NetworkEffects:
+    def from_stored(
+        cls, stored: Json, width: int, arms: int, network: Any
+    ) -> NetworkEffects:
+        expect(arms == 1, "arms")
         numbers = stored["scaling"]
         expect(0 < len(numbers["columns"]) <= width, "inputs")
         columns = np.array(

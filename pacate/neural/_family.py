@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from pacate._backends.blocks import ArrayBlocks, Block, blocks_with
+from pacate._backends.blocks import ArrayBlocks, Block, NumberedRows, numbered
 from pacate._data.experiment import ExperimentInfo
 from pacate._fitting.objective import Objective
 from pacate._fitting.sigma_path import Candidate, ModelFamily, Search, choose_sigma
@@ -122,10 +122,8 @@ class NetworkFamily(ModelFamily[Stage]):
     def __init__(
         self, settings: Settings, train: Block, held_out: Block, tick: Tick
     ) -> None:
-        self.held_out, self._tick = (
-            blocks_with(held_out, np.arange(len(held_out))),
-            tick,
-        )
+        self.held_out = numbered(held_out)
+        self._tick = tick
         self.settings, self.scaling = settings, learn_scaling(train, held_out)
         self._train, self._validation = self._sample(train), self._sample(held_out)
         given, inputs = settings.network, len(self.scaling.columns)
@@ -168,12 +166,12 @@ class NetworkFamily(ModelFamily[Stage]):
     def fit(self, sigma: float, start: Candidate[Stage]) -> Candidate[Stage]:
         return Candidate(sigma, start.alpha, self._train_from(start.fit.network, sigma))
 
-    def predictor(self, fits: Sequence[Stage]) -> Callable[[Block], Array]:
+    def predictor(self, fits: Sequence[Stage]) -> Callable[[NumberedRows], Array]:
         outputs = torch.stack([self._held_out_effects(fit.network) for fit in fits])
         effects = (
             self.scaling.level + self.scaling.unit * outputs.cpu().double().numpy()
         )
-        return lambda block: effects[:, None, block.attached]
+        return lambda block: effects[:, None, block.place]
 
     def _batches(self) -> Iterator[Tensor]:
         rows = len(self._train.x)
@@ -237,14 +235,21 @@ class NetworkFamily(ModelFamily[Stage]):
         return stage
 
 
+class NetworkFit(NamedTuple):
+    """The chosen network, the table of stages, and the rows that were held out."""
+
+    effects: NetworkEffects
+    table: pd.DataFrame
+    held_out: Block
+
+
 def train_network(
     rows: Block,
     info: ExperimentInfo,
     settings: Settings,
     search: Search,
     progress: bool,
-) -> tuple[NetworkEffects, pd.DataFrame, Block]:
-    """Return the chosen network, the table of stages and the held-out rows."""
+) -> NetworkFit:
     seed = info.spec.seed
     folded = with_checked_folds(ArrayBlocks(rows), search.folds, seed + 2, info.arms)
     inside = folded.rows.fold == 0
@@ -263,4 +268,4 @@ def train_network(
     default = settings.network if isinstance(settings.network, Architecture) else None
     effects = NetworkEffects(choice.best.fit.network, family.scaling, default)
     table = choice.table(epochs=[c.fit.epochs for c in choice.candidates])
-    return effects, table, held_out
+    return NetworkFit(effects, table, held_out)

@@ -12,7 +12,7 @@ from pacate._pickling.state import public
 from pacate._policy.effects import Effects
 from pacate._report.tables import Summary
 from pacate._util import warn
-from pacate.neural._family import Settings, train_network
+from pacate.neural._family import NetworkFit, Settings, train_network
 
 
 @public("pacate.results")
@@ -34,12 +34,9 @@ class NeuralResults(StagedResults):
     """
 
     def __init__(
-        self, model: BaseModel, settings: Settings, search: Search, progress: bool
+        self, model: BaseModel, settings: Settings, search: Search, fit: NetworkFit
     ) -> None:
-        rows = model._experiment_for("fit").rows("NeuralCATE")
-        effects, table, held_out = train_network(
-            rows, model._info, settings, search, progress
-        )
+        effects, table, held_out = fit
         super().__init__(
             model, effects, search, table, held_out, effects(held_out.design)
         )
@@ -52,7 +49,9 @@ class NeuralResults(StagedResults):
             )
 
     def _refit(self, rows: Block) -> Effects:
-        return train_network(rows, self._info, self._settings, self._search, False)[0]
+        return train_network(
+            rows, self._info, self._settings, self._search, False
+        ).effects
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the held-out figures as a printable summary."""

@@ -16,7 +16,7 @@ dd = pytest.importorskip("dask.dataframe")
 
 @pytest.fixture(autouse=True)
 def _small_batches(monkeypatch):
-    monkeypatch.setattr("pacate._policy.lazy_allocation._BATCH", 40)
+    monkeypatch.setattr("pacate._policy.lazy_allocation._BATCH", 3)
     monkeypatch.setattr("pacate._policy.lazy_allocation._SPLITTERS", 30)
     with dask.config.set(scheduler="synchronous"):
         yield
@@ -33,6 +33,7 @@ def _small_batches(monkeypatch):
     ],
 )
 @pytest.mark.parametrize("kind", ["prices", "ties", "free", "arms"])
+@pytest.mark.filterwarnings("ignore:The .* runs out inside a tie")
 def test_lists_are_those_in_memory(kind, limits):
     data = three_arms(1200) if kind == "arms" else trial(1200)
     data["price"] = data.price * (data.week > 3) if kind == "free" else data.price
@@ -46,6 +47,25 @@ def test_lists_are_those_in_memory(kind, limits):
         ).fit()
     lazy = res.recommend(dd.from_pandas(data, 3), **limits)
     assert lazy.compute().tolist() == res.recommend(data, **limits).tolist()
+
+
+def test_ties_are_reported_drawn_and_shared_as_in_memory(data):
+    res = model(data, "y ~ region", sigma=np.inf, cost=0.5).fit()
+    rows = trial(seed=1).sort_values("w", ignore_index=True).eval("n = week % 3 + 1")
+    lazy = dd.from_pandas(rows, 3)
+    with pytest.warns(pacate.exceptions.DataWarning, match="inside a tie"):
+        res.recommend(lazy, budget=99)
+    drawn = res.recommend(lazy, budget=99, rng=1).compute()
+    assert drawn.tolist() == res.recommend(rows, budget=99, rng=1).tolist()
+    for keywords in (
+        {"budget": 99, "freq_weights": "n"},
+        {"share": 0.1, "weights": "n"},
+    ):
+        a, b = (res.evaluate(d, **keywords) for d in (lazy, rows))
+        close(a.table, b.table)
+        close(
+            *([e.spend, e.versus_random().value, e.versus_random().se] for e in (a, b))
+        )
 
 
 def test_augment_and_stored_rules(res, data, tmp_path):

@@ -105,7 +105,7 @@ def test_the_default_curve(kind, tmp_path):
         < 3.5 * found.se
     )
     assert found.value > 0.58 and abs(found.best_single_dose - 1.1) < 0.25
-    ate = res.ate(dose=[1, 1.5])
+    ate = res.ate(dose=[1, 2 if kind == "levels" else 1.5])
     assert (abs(ate.value - effect(0.5, ate.value.index)) < 3.5 * ate.se).all()
     assert "against the lowest dose" in str(res.summary())
     assert "Best single dose" in found._repr_html_()

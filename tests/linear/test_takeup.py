@@ -144,7 +144,10 @@ def test_weak_first_stages():
         model(rare, "y ~ 1", takeup="d", sigma=np.inf).fit()
     west = data.region == "west"
     some = data.assign(d=np.where(west, data.week % 2, data.d))
-    with pytest.warns(InferenceWarning, match=r"weak for 3\d% of the rows"):
+    with (
+        pytest.warns(InferenceWarning, match=r"weak for 3\d% of the rows"),
+        pytest.warns(InferenceWarning, match="where 'region is west'"),
+    ):
         model(some, "y ~ region", takeup="d", sigma="cv").fit()
     for takeup, cure in [
         (data.week % 2, "does not raise"),

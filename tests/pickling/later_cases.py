@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 from helpers import arms_model, model, three_arms, trial
+from scipy import special  # noqa: F401  (a formula uses it)
 
 import pacate
 
@@ -37,6 +38,11 @@ def offers():
     return model(rows(), takeup="took", cost="price", outcome_model="linear").fit()
 
 
+def unmoved():
+    data = rows().eval("took = took * (region != 'east')", engine="python")
+    return model(data, takeup="took", outcome_model="linear", sigma=np.inf).fit()
+
+
 def plain():
     return model(rows()).fit()
 
@@ -52,6 +58,7 @@ FITS = {
     "strata": lambda: model(rows(), strata="region", propensity=None).fit(),
     "cr2": lambda: model(rows(), groups="store").fit(cov_type="CR2"),
     "counts": lambda: model(rows(), freq_weights="count", margin=2, sigma="cv").fit(),
+    "module": lambda: model(rows(), "y ~ special.expit(x)").fit(),
     "controls": lambda: model(rows(), controls=["z"], outcome_model="linear").fit(),
     "doses": lambda: doses(sigma="cv", cost="price"),
     "doses-formula": lambda: doses(response="quadratic", strata="region"),
@@ -114,6 +121,7 @@ OTHERS = {
         lambda _: pacate.evaluate(rows().z > 2, rows(), **TODAY),
         against_itself,
     ),
+    "unmoved": (lambda _: unmoved(), lambda res: res.bse),
     "dose-evaluation": (lambda _: doses().evaluate(cv=2), against_itself),
     "stored-doses": (
         lambda folder: stored(doses(cost=np.square), folder),

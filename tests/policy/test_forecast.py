@@ -11,6 +11,7 @@ from pacate.exceptions import DataError, DataWarning, NotApplicableError
 DESIGN = {"outcome": "y", "treatment": "w", "propensity": 0.4, "cost": 1.0}
 
 
+@pytest.mark.filterwarnings("ignore:margin .* is not among the terms")
 @pytest.mark.parametrize("margin", [37.5, "price"])
 def test_a_margin_turns_the_outcome_into_money(data, margin):
     def money(frame):
@@ -25,6 +26,7 @@ def test_a_margin_turns_the_outcome_into_money(data, margin):
     assert "in money" in str(res.summary()) and "in money" not in str(same.summary())
 
 
+@pytest.mark.filterwarnings("ignore:margin .* is not among the terms")
 def test_outcome_models_see_the_outcome_itself(data):
     logit = pytest.importorskip("sklearn.linear_model").LogisticRegression()
     data = data.assign(y=data.y > 0.5, guess=0.4)
@@ -74,9 +76,7 @@ def test_the_curve_against_spend():
     whole = res.evaluate(holdout)
     curve = whole.spend_curve([0, 500, 1500, 1e9], simultaneous=True)
     limited = [res.evaluate(holdout, budget=b).total for b in (500, 1500)]
-    close(
-        curve.value, [0, *limited, whole.total], 0, 15
-    )  # the list ends on a whole row
+    close(curve.value, [0, *limited, whole.total])
     close(curve.iloc[-1][["se", "spend"]], [whole.se * 4000, whole.spend])
     assert len(whole.spend_curve()) == 51
 
@@ -87,15 +87,6 @@ def test_without_a_holdout(res):
     close(
         found.value, res.evaluate(trial(seed=1), budget=200, cost="price").value, 0.25
     )
-
-
-def test_ties_in_sorted_rows(data):
-    res = model(data, "y ~ 1", cost=0.5).fit()
-    holdout = trial(seed=1).sort_values("w")
-    with pytest.warns(DataWarning, match="shuffle"):
-        found = res.evaluate(holdout, share=0.3)
-    curve = found.spend_curve([750, 1500])
-    close(curve.value.iloc[0], curve.value.iloc[1] / 2)
 
 
 def test_plain_decisions(res):

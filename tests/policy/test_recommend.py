@@ -10,8 +10,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
-from pacate._policy.allocation import allocate
+from pacate._policy.allocation import Limits
+from pacate._policy.lists import Request, choose
+from pacate._policy.scoring import score_rows
 from pacate.exceptions import DataError, DataWarning
+
+
+def allocate(effect, cost, budget, share):
+    return choose(score_rows(effect, cost), Request(Limits(budget, share))).arm
 
 
 @pytest.mark.filterwarnings("ignore:budget limits nothing")
@@ -31,6 +37,7 @@ def test_a_share_takes_the_most_profitable(data, res):
     assert res.recommend(data, share=1).equals(res.recommend(data))
 
 
+@pytest.mark.filterwarnings("ignore:The budget runs out inside a tie")
 def test_ties_go_to_the_earlier_row(data):
     res = model(data, "y ~ region").fit()
     west = data[data.region == "west"]
@@ -43,6 +50,7 @@ def test_ties_go_to_the_earlier_row(data):
 amounts = st.integers(0, 12).map(lambda quarters: quarters / 4)
 
 
+@pytest.mark.filterwarnings("ignore:The budget runs out inside a tie")
 @settings(max_examples=200)
 @given(st.lists(st.tuples(amounts, amounts), min_size=1, max_size=12), amounts)
 def test_a_budget_is_spent_by_return_per_unit_of_cost(rows, budget):
