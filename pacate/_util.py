@@ -136,3 +136,14 @@ def refused(name: str, reason: str) -> property:
         raise NotApplicableError(f"{name} is not defined for this model: {reason}")
 
     return property(refuse, doc=f"Not defined: {reason}")
+
+
+def round_between(low: Any, high: Any) -> Any:
+    """Return the number with the fewest digits that is at least low and under high."""
+    if not isinstance(low, Real):
+        return low
+    if float(low).is_integer() and float(high).is_integer():
+        return int(float(low))
+    middle = (float(low) + float(high)) / 2
+    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 13))
+    return next((value for value in rounded if low <= value < high), float(low))

@@ -87,6 +87,7 @@ class Spec:
     seed: int  # drawn once from ``rng``, so that every split can be repeated
     multi_arm: bool = False  # whether more than one treated arm is allowed
     for_trees: bool = False  # whether the design keeps gaps and codes its categories
+    raw_columns: bool = False  # whether it also takes its columns as they came
 
     @classmethod
     def of(

@@ -29,6 +29,7 @@ from pacate._formula.design import MAX_COEFFICIENTS, Design
 from pacate._formula.expression import Expression
 from pacate._formula.matrix import Matrix
 from pacate._formula.parsing import Formula, is_rowwise, learn_design
+from pacate._formula.raw_design import learn_raw_design
 from pacate._formula.transforms import freeze
 from pacate._frames.source import FrameSource, Needs, Source
 from pacate._frames.table import Table, describe
@@ -245,9 +246,11 @@ class Reader:
         return outcome
 
     def _learn_design(self, source: Source) -> Design | Matrix:
-        if isinstance(self.right, Formula):
-            return learn_design(self.right, source, self.spec.for_trees)
-        return self.right
+        if not isinstance(self.right, Formula):
+            return self.right
+        if self.spec.raw_columns:
+            return learn_raw_design(self.right, source)
+        return learn_design(self.right, source, self.spec.for_trees)
 
     def _learn_controls(self, source: Source) -> Design | Matrix | None:
         controls = self.layout.controls
@@ -255,6 +258,8 @@ class Reader:
             return controls
         if self.form.raw and self.form.coded:
             controls = balance_formula(controls, self.table)
+        elif self.spec.raw_columns and self.form.coded:
+            return learn_raw_design(controls, source)
         return learn_design(controls, source, self.form.coded)
 
     def _count(self, blocks: Blocks, arms: tuple[Label, ...]) -> SampleStats:

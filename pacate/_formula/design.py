@@ -14,6 +14,7 @@ import pandas as pd
 import patsy
 
 from pacate._formula.expression import Expression
+from pacate._formula.raw_values import OTHER, raw_values
 from pacate._frames import columns as col
 from pacate._frames.source import Chunk
 from pacate._frames.table import Table
@@ -37,6 +38,9 @@ class Factor:
     width: int = 1
     rowwise: bool = True  # false if a row's value depends on the other rows
     single_rows: tuple[Label, ...] = ()  # the levels that only one fitted row has
+    # The kind of a column that is read as it came. One more code then follows its
+    # levels', for any other label.
+    raw: str | None = None
 
     @property
     def name(self) -> str:
@@ -45,6 +49,10 @@ class Factor:
     def values(self, chunk: Chunk, coded: bool = False) -> Array:
         """Return level codes (-1 if missing), or (width, rows) numbers."""
         bare = self.expression.bare
+        if self.raw is not None:
+            column = self.expression(chunk)
+            assert isinstance(column, pd.Series)
+            return raw_values(column, self.raw, self.levels, f"Column {bare!r}")
         if bare is None and self.expression.types is None and self.levels is None:
             chunk = _with_rounded_integers(chunk, self.expression.columns)
         value = self.expression(chunk)
@@ -107,6 +115,7 @@ class Design:
     matched_by: str | None = None
     # For trees: gaps stay as NaN, and a category is one column of its levels' codes.
     coded: bool = False
+    left_out: tuple[tuple[str, str], ...] = ()  # raw columns, each with the reason
 
     @classmethod
     def of_matrix(
@@ -127,8 +136,21 @@ class Design:
         """If the design is for trees, the levels of each categorical column."""
         if not self.coded:
             return None
-        factors = {span[0]: self.factors[p.factors[0]] for p, span in self.spans()}
-        return {j: f.levels for j, f in factors.items() if f.levels is not None}
+        return {
+            j: (*factor.levels, OTHER) if factor.raw else factor.levels
+            for j, factor in self.coded_factors.items()
+            if factor.levels is not None
+        }
+
+    @property
+    def coded_factors(self) -> dict[int, Factor]:
+        """The factor behind each column of a design for trees."""
+        return {
+            j: self.factors[piece.factors[0]]
+            for piece, span in self.spans()
+            for j in span
+            if piece.factors
+        }
 
     def widths(self, piece: Piece) -> list[int]:
         return [

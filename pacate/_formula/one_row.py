@@ -7,30 +7,36 @@ This handles plain numbers and labels, and leaves every other row to the general
 from __future__ import annotations
 
 import ast
+import datetime
 import functools
 import math
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pacate._formula.design import Design, Factor
+from pacate._formula.raw_values import DATE, DURATION, day_of
 from pacate._typing import Array
 
 _NUMBERS = (float, int, np.float64, np.int64)
-_LABELS = (str, int, bool, float)
+_LABELS = (str, int, bool, float, datetime.date, datetime.datetime, pd.Timestamp)
 
 
 def design_of_one_row(design: Design, row: object) -> Array | None:
     """Return the (columns, 1) design, or None if the row or a term is not plain."""
-    if type(row) is not dict or design.matched_by or design.coded:
+    if type(row) is not dict or design.matched_by:
         return None
     if not all(v is None or type(v) in (*_NUMBERS, *_LABELS) for v in row.values()):
         return None
     values: dict[str, Any] = {}
     for name, factor in design.factors.items():
-        if (value := _value(factor, row)) is None:
+        value = _raw_value(factor, row) if factor.raw else _value(factor, row)
+        if value is None:
             return None
+        if design.coded and isinstance(value, int):
+            value = (float(value),)
         values[name] = value
     columns = [
         math.prod(
@@ -42,6 +48,20 @@ def design_of_one_row(design: Design, row: object) -> Array | None:
         for parts in design.products
     ]
     return np.array(columns, dtype=float)[:, None]
+
+
+def _raw_value(factor: Factor, row: dict) -> Sequence[float] | int | None:
+    """Do as ``_value`` does, for a column that is read as it came."""
+    if (name := factor.expression.bare) not in row:
+        return None
+    value = row[name]
+    if value is None or value != value:
+        return (math.nan,)
+    if factor.raw == DATE:
+        return None if math.isnan(day := day_of(value)) else (day,)
+    if factor.levels is None or value in factor.levels:
+        return None if factor.raw == DURATION else _value(factor, row)
+    return len(factor.levels) if type(value) is type(factor.levels[0]) else None
 
 
 def _value(factor: Factor, row: dict) -> Sequence[float] | int | None:

@@ -117,7 +117,7 @@ class _ChunkSummary(NamedTuple):
 def learn_design(formula: Formula, source: Source, coded: bool = False) -> Design:
     """Learn a design over all the rows, without building it."""
     declared = {
-        name: _declare(expression, source)
+        name: declare(expression, source)
         for name, expression in formula.expressions.items()
     }
     # Without the contrasts, which could not be sent to a worker.
@@ -133,7 +133,7 @@ def learn_design(formula: Formula, source: Source, coded: bool = False) -> Desig
         for i, name in enumerate(declared)
     }
     if coded and factors:
-        return _coded_design(factors)
+        return coded_design(factors)
     for term in formula.terms:
         least = math.prod(_least_width(factors[name]) for name in term)
         refuse_too_wide(least, f"{':'.join(term)} alone needs {least:,} or more")
@@ -158,8 +158,10 @@ def learn_design(formula: Formula, source: Source, coded: bool = False) -> Desig
     return Design(tuple(info.column_names), factors, pieces)
 
 
-def _coded_design(factors: Mapping[str, Factor]) -> Design:
+def coded_design(factors: Mapping[str, Factor]) -> Design:
     """Give each variable its own columns. Trees find interactions themselves."""
+    if not factors:
+        return Design(("Intercept",), {}, (Piece("Intercept", (), {}),), coded=True)
     names = [
         name if factor.width == 1 else f"{name}[{j}]"
         for name, factor in factors.items()
@@ -174,7 +176,7 @@ def _least_width(factor: Factor) -> int:
     return factor.width if factor.levels is None else len(factor.levels) - 1
 
 
-def _declare(expression: Expression, source: Source) -> _Declared:
+def declare(expression: Expression, source: Source) -> _Declared:
     """Take any ``C(...)`` around a term apart, and learn the state of the rest."""
     options: dict[str, Any] = {}
     categorical, node = False, expression.tree

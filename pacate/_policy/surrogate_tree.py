@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ import pandas as pd
 from pacate._backends.blocks import sum_by_code
 from pacate._frames import columns as col
 from pacate._typing import Array, Label
+from pacate._util import round_between
 
 _SMALLEST_LEAF = 0.005  # as a share of the rows
 _CLOSE_ENOUGH = 0.002  # a split must correct this share of all decisions
@@ -160,21 +160,10 @@ class _Column:
         left, right = (self._values[np.sort(side[side < gap])] for side in sides)
         first, second = (Condition(gaps=gap in side) for side in sides)
         if self._ordered and len(left) and len(right):
-            cut = _round_between(left[-1], right[0])
+            cut = round_between(left[-1], right[0])
             return replace(first, high=cut), replace(second, low=cut)
         if self._ordered:  # gaps against all else
             missing, known = Condition(levels=()), Condition(levels=("known",))
             return (known, missing) if len(left) else (missing, known)
         a, b = tuple(left.tolist()), tuple(right.tolist())
         return replace(first, levels=a, others=b), replace(second, levels=b, others=a)
-
-
-def _round_between(low: Any, high: Any) -> Any:
-    """Return the number with the fewest digits that is at least low and under high."""
-    if not isinstance(low, Real):
-        return low
-    if float(low).is_integer() and float(high).is_integer():
-        return int(float(low))
-    middle = (float(low) + float(high)) / 2
-    rounded = (float(f"{middle:.{digits}g}") for digits in range(1, 13))
-    return next((value for value in rounded if low <= value < high), float(low))
