@@ -80,7 +80,7 @@ class CATERegressor(RegressorMixin, BaseEstimator):
         The untreated label, unless it is 0 or False.
     propensity : float or mapping, optional
         The known chance of treatment. By default each arm's share.
-    outcome_model : "linear", "boosted" or estimator, optional
+    outcome_model : "linear", "additive", "boosted" or estimator, optional
         Cross-fitted on ``X``, to make the fit and the score doubly robust.
     propensity_model : "logit" or classifier, optional
         Cross-fitted on ``X``, for observational data.

@@ -36,7 +36,7 @@ def control_forms(
     models = [
         m for m in (settings.outcome_model, settings.propensity_model) if m is not None
     ]
-    for_trees = for_trees or settings.outcome_model == "boosted"
+    for_trees = for_trees or settings.outcome_model in ("boosted", "additive")
     if all(isinstance(model, str) for model in models):
         return [ControlForm(for_trees, for_trees)]
     forms = [ControlForm(True, for_trees)]

@@ -19,8 +19,9 @@ from pacate._typing import Columns, PerArm, Scope
 from pacate._util import check_choice, check_number
 from pacate.exceptions import DataError
 
-# Asks for outcome_model="boosted" even if the data have a column of that name.
-BOOSTED = "\0boosted"
+# These ask for a built-in outcome model even if the data have a column of its name.
+BOOSTED, ADDITIVE = "\0boosted", "\0additive"
+_ESCAPED = {"boosted": BOOSTED, "additive": ADDITIVE}
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ class Layout:
     def carry_over(self, spec: Spec) -> Spec:
         """Return the spec as it applies to other data, holding none of these rows."""
         fitted = self.outcome_settings.outcome_model
-        fitted = BOOSTED if fitted == "boosted" else fitted
+        if isinstance(fitted, str):
+            fitted = _ESCAPED.get(fitted, fitted)
         return spec.updated(
             treatment=for_new_rows(self.treatment),
             propensity=for_new_rows(self.propensity),
@@ -175,10 +177,11 @@ def _outcome_settings(
     if spec["clip"] is not None and spec["trim"] is not None:
         raise ValueError("Give clip or trim, not both.")
     baseline = None
-    # If a column is called "boosted", the word means the predictions in it.
-    words = ["linear", BOOSTED, *([] if "boosted" in table.names else ["boosted"])]
+    # If a column is called "boosted" or "additive", the word means its predictions.
+    free = [word for word in _ESCAPED if word not in table.names]
+    words = ["linear", *free, *_ESCAPED.values()]
     if built_in := isinstance(outcome, str) and outcome in words:
-        outcome = "boosted" if outcome == BOOSTED else outcome
+        outcome = outcome.lstrip("\0")
     estimator = not is_frame(outcome) and hasattr(outcome, "fit")
     if outcome is not None and not built_in and not estimator:
         baseline, outcome = _predictions(outcome, table), None
@@ -197,8 +200,8 @@ def _outcome_settings(
 def _predictions(value: Columns | PerArm, table: Table) -> ByArm | list[str]:
     if isinstance(value, str) and value not in table.names:
         raise ValueError(
-            'outcome_model must be "linear", "boosted", a scikit-learn estimator, or '
-            f"outcome predictions. {value!r} is not a column of the data."
+            'outcome_model must be "linear", "additive", "boosted", a scikit-learn '
+            f"estimator, or outcome predictions. {value!r} is not a column of the data."
         )
     parts = [] if isinstance(value, Mapping) else split_columns(value, table)
     if len(parts) > 1:

@@ -297,11 +297,12 @@ class ProfitAlignedCATE(LinearModel[ProfitAlignedResults]):
     sigma : float or "cv"
         Its scale, in the outcome's units. Smaller values chase profit harder;
         ``np.inf`` is least squares. With ``"cv"``, ``fit`` runs ``select_sigma``.
-    outcome_model : "linear", "boosted", estimator or predictions, optional
+    outcome_model : "linear", "additive", "boosted", estimator or predictions, optional
         Make the transformed outcome doubly robust, and far more precise. ``"linear"``
-        and scikit-learn estimators are cross-fitted for each arm; ``"boosted"`` is one
-        model of trees and ridge for all arms. Predictions made elsewhere are given
-        per row: one for both arms, or ``[control, treated]``.
+        and scikit-learn estimators are cross-fitted for each arm. ``"additive"``, a
+        penalised sum of curves, and ``"boosted"``, trees and ridge, are each one model
+        for all arms. Predictions made elsewhere are given per row: one for both arms,
+        or ``[control, treated]``.
     propensity_model : "logit" or classifier, optional
         Estimate the propensities, for observational data. Implies
         ``outcome_model="linear"`` unless one is given.

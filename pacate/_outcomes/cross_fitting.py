@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pacate._backends.blocks import ArrayBlocks, Block, Blocks
+from pacate._outcomes.additive import cross_fit_additive
 from pacate._outcomes.boosted_nuisance import cross_fit_boosted
 from pacate._outcomes.encoding import LinearEncoding
 from pacate._outcomes.linear_nuisance import (
@@ -147,6 +148,8 @@ def _cross_fit(
     def baseline(block: Block) -> Array:
         if settings.outcome_model == "boosted":
             return cross_fit_boosted(block, coded or ())
+        if settings.outcome_model == "additive":
+            return cross_fit_additive(block, coded or ())
         return learner("outcome_model", block).outcomes()
 
     if settings.propensity_model is not None:

@@ -23,7 +23,7 @@ Derivative = Callable[[], Array]
 class OutcomeSettings:
     """The nuisance models, and any limit on the propensities."""
 
-    outcome_model: str | Estimator | None  # "linear" and "boosted" are built in
+    outcome_model: str | Estimator | None  # "linear", "additive" or "boosted"
     propensity_model: str | Estimator | None  # "logit" is built in
     clip: float | None
     trim: float | None

@@ -1,0 +1,302 @@
+"""The additive outcome model: a cross-fitted, penalised sum of a curve for each input.
+
+It is logistic for an outcome with two values, and otherwise linear. Each arm adds a
+constant on that scale. The penalty is chosen on the held-out folds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from pacate._backends.blocks import Block
+from pacate._backends.threads import single_threaded_blas
+from pacate._outcomes.features import Feature, Features, FeatureSum
+from pacate._outcomes.linear_nuisance import controls_of
+from pacate._outcomes.pieces import InputPieces, learn_pieces
+from pacate._typing import Array
+
+_MOST_CURVED = 80  # inputs; the others get a line
+_SEGMENT_SCALE = 0.5  # prior size of a segment's own slope, beside the line's
+_RARE_LEVEL_SD = 0.2  # a rarer level gets the prior of one this common, and no wider
+_PENALTIES = 10.0 ** np.arange(7, -2.1, -0.5)
+_MOST_ITERATIONS = 8
+_MOST_LOG_ODDS = 12
+_MOST_STORED = 300  # features
+_NEGLIGIBLE = 0.01  # the sd of the features that are not stored, over that of all
+_ARM_PENALTY = 0.04  # so that an arm without events has finite log odds
+
+
+class Baseline(NamedTuple):
+    """A fitted additive model. The score is the log odds, or the outcome in its sd."""
+
+    score: FeatureSum  # of a control row: the mean of the folds' models
+    out_of_fold: Array  # each row's score, by the model that did not see it
+    by_arm: Array  # (all arms, rows): outcomes predicted likewise
+    arm_shifts: Array  # (all arms,): what each adds to the score
+    logistic: bool
+    origin: float  # the outcome is this plus the unit times the score, or its chance
+    unit: float
+
+
+class _Columns(NamedTuple):
+    """Features, with what centres them and scales them to one prior."""
+
+    features: list[Feature]
+    laid_out: Features
+    mean: Array
+    sd: Array
+    scale: Array
+    group: Array  # features of one input and kind are relevant together
+
+    def __call__(self, inputs: Array, arm: Array, arms: int) -> Array:
+        """Return a constant, the treated arms' indicators, and the features."""
+        member = arm == np.arange(arms)[:, None]
+        member[0] = True
+        centred = (self.laid_out(inputs) - self.mean[:, None]) * self.scale[:, None]
+        return np.vstack([member, centred])
+
+    def as_sum(self, constant: float, coefficients: Array) -> FeatureSum:
+        """Return a fitted score, without the features that hardly move it."""
+        slopes = coefficients * self.scale
+        variance = (slopes * self.sd) ** 2
+        order = np.argsort(variance, kind="stable")
+        matters = np.cumsum(variance[order]) > _NEGLIGIBLE**2 * variance.sum()
+        kept = np.sort(order[matters][-_MOST_STORED:])
+        features = [self.features[i] for i in kept]
+        constant -= slopes[kept] @ self.mean[kept]
+        return FeatureSum.of(constant, features, slopes[kept])
+
+
+class _FoldSums(NamedTuple):
+    """Each fold's sums for a weighted regression of a working outcome."""
+
+    gram: Array  # (folds, columns, columns)
+    cross: Array  # (folds, columns)
+
+    def without(self, fold: int) -> tuple[Array, Array]:
+        return self.gram.sum(0) - self.gram[fold], self.cross.sum(0) - self.cross[fold]
+
+    def solve(self, penalties: Array) -> tuple[float, Array]:
+        """Fit without each fold. Return the held-out loss and the coefficients."""
+        coefficients = np.empty(self.cross.shape)
+        for fold, penalty in enumerate(penalties):
+            gram, cross = self.without(fold)
+            factor = linalg.cho_factor(gram + np.diag(penalty), check_finite=False)
+            coefficients[fold] = linalg.cho_solve(factor, cross, check_finite=False)
+        fitted = np.einsum("kij,kj->ki", self.gram, coefficients)
+        return float(np.vdot(coefficients, fitted - 2 * self.cross)), coefficients
+
+
+def cross_fit_additive(rows: Block, categorical: Collection[int]) -> Array:
+    """Return (all arms, rows) predicted outcomes, each from the other folds."""
+    inputs = controls_of(rows)
+    pieces = learn_pieces(inputs, units_of(rows), categorical)
+    return fit_additive(rows, inputs, pieces).by_arm
+
+
+def units_of(rows: Block) -> Array:
+    """Return how many units with any weight each row stands for."""
+    counts = np.ones(len(rows)) if rows.counts is None else rows.counts
+    return counts * (rows.weigh(np.ones(len(rows))) > 0)
+
+
+def fit_additive(rows: Block, inputs: Array, pieces: Sequence[InputPieces]) -> Baseline:
+    """Fit the outcome of rows that are in folds."""
+    weights = rows.weigh(np.ones(len(rows))) * units_of(rows).sum() / rows.sum_weights
+    values = np.unique(rows.outcome[weights > 0])
+    logistic = len(values) == 2
+    if logistic:
+        origin, unit = values[0], values[1] - values[0]
+    else:
+        origin = np.average(rows.outcome, weights=weights)
+        unit = np.average((rows.outcome - origin) ** 2, weights=weights) ** 0.5 or 1.0
+    outcome = (rows.outcome - origin) / unit
+    with single_threaded_blas():
+        columns = _columns(inputs, pieces, outcome, weights)
+        coefficients, score = _fit_folds(
+            rows, inputs, columns, outcome, weights, logistic
+        )
+    arms = len(rows.cost) + 1
+    shifts = np.pad(coefficients[:, 1:arms], [(0, 0), (1, 0)])
+    by_arm = score + shifts[rows.fold].T
+    by_arm = special.expit(by_arm) if logistic else by_arm
+    if rows.strata is not None:
+        by_arm = by_arm + _stratum_levels(rows, outcome - rows.own(by_arm), weights)
+    mean = coefficients.mean(axis=0)
+    return Baseline(
+        score=columns.as_sum(mean[0], mean[arms:]),
+        # The folds' constants differ by chance, which must not pass for a ranking.
+        out_of_fold=score - coefficients[rows.fold, 0] + mean[0],
+        by_arm=origin + unit * by_arm,
+        arm_shifts=shifts.mean(axis=0),
+        logistic=logistic,
+        origin=float(origin),
+        unit=float(unit),
+    )
+
+
+def _columns(
+    inputs: Array, pieces: Sequence[InputPieces], outcome: Array, weights: Array
+) -> _Columns:
+    features: list[Feature] = []
+    sizes, floors, group = [], [], []
+    for j, own in enumerate(pieces):
+        kinds = [
+            ([own.line] if own.line else [], 1.0, 0.0),
+            (own.segments, _SEGMENT_SCALE, 0.0),
+            (own.levels, 1.0, _RARE_LEVEL_SD),
+        ]
+        for k, (listed, size, floor) in enumerate(kinds):
+            features += [(piece,) for piece in listed]
+            sizes += [size] * len(listed)
+            floors += [floor] * len(listed)
+            group += [3 * j + k] * len(listed)
+    laid_out, sums = Features(features), np.zeros((3, len(features)))
+    share = weights / weights.sum()
+    centred = share * (outcome - share @ outcome)
+    for span in laid_out.spans(len(outcome)):
+        values = laid_out(inputs[:, span])
+        sums += [values @ share[span], values**2 @ share[span], values @ centred[span]]
+    mean, squares, covariance = sums
+    sd = np.sqrt(np.maximum(squares - mean**2, 1e-12))
+    source, kind = np.divmod(np.array(group, dtype=np.intp), 3)
+    # With very many inputs, only those nearest to the outcome keep their curves.
+    nearness = np.zeros(len(pieces))
+    np.maximum.at(nearness, source, (kind == 1) * np.abs(covariance) / sd)
+    curved = np.argsort(-nearness, kind="stable")[:_MOST_CURVED]
+    kept = np.flatnonzero((kind != 1) | np.isin(source, curved))
+    features = [features[i] for i in kept]
+    scale = np.array(sizes) / np.maximum(sd, floors)
+    group_codes = np.unique(np.array(group)[kept], return_inverse=True)[1]
+    return _Columns(
+        features, Features(features), mean[kept], sd[kept], scale[kept], group_codes
+    )
+
+
+def _fit_folds(
+    rows: Block,
+    inputs: Array,
+    columns: _Columns,
+    outcome: Array,
+    weights: Array,
+    logistic: bool,
+) -> tuple[Array, Array]:
+    """Return each fold's coefficients, and the control's score for each row.
+
+    The logistic model is fitted by iteratively reweighted least squares. All folds
+    share one set of working weights, so that an iteration is one pass over the rows.
+    """
+    arms, fold = len(rows.cost) + 1, np.asarray(rows.fold)
+    members = [np.flatnonzero(fold == k) for k in range(fold.max() + 1)]
+    runs = [
+        (k, own[span])
+        for k, own in enumerate(members)
+        for span in columns.laid_out.spans(len(own))
+    ]
+    events, sizes = (
+        np.bincount(rows.arm, v, arms) for v in (weights * outcome, weights)
+    )
+    index = (
+        special.logit((events + 0.5) / (sizes + 1))[rows.arm]
+        if logistic
+        else 0 * outcome
+    )
+    width, score, place = arms + len(columns.features), np.empty(len(rows)), 8
+    for _ in range(_MOST_ITERATIONS if logistic else 1):
+        mean = special.expit(index) if logistic else index
+        variance = (
+            np.maximum(mean * (1 - mean), 1e-4) if logistic else np.ones(len(rows))
+        )
+        working, root = index + (outcome - mean) / variance, np.sqrt(weights * variance)
+        sums = _FoldSums(
+            np.zeros((len(members), width, width)), np.zeros((len(members), width))
+        )
+        for k, own in runs:
+            x = columns(inputs[:, own], rows.arm[own], arms) * root[own]
+            sums.gram[k] += x @ x.T
+            sums.cross[k] += x @ (root[own] * working[own])
+        noise = None if logistic else (root * working) @ (root * working)
+        coefficients, place = _penalised(
+            sums, columns.group, arms, place, noise, weights.sum()
+        )
+        for k, own in runs:
+            x = columns(inputs[:, own], 0 * rows.arm[own], arms)
+            score[own] = coefficients[k] @ x
+        before = index
+        index = score + np.where(rows.arm > 0, coefficients[fold, rows.arm], 0)
+        index = index.clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)
+        if np.average((index - before) ** 2, weights=root**2) < 0.05**2:
+            break
+    return coefficients, score
+
+
+def _penalised(
+    sums: _FoldSums,
+    group: Array,
+    arms: int,
+    place: int,
+    squares: float | None,
+    total_weight: float,
+) -> tuple[Array, int]:
+    """Fit at the penalty with the least held-out loss, searching from a place.
+
+    Penalties that differ by input are then tried, and kept if that loss falls.
+    ``squares`` is the outcome's sum of squares, or None if its noise is known to be 1.
+    """
+    fits: dict[int, tuple[float, Array]] = {}
+
+    def penalties(place: int) -> Array:
+        free = [1e-8, *[_ARM_PENALTY if squares is None else 1e-8] * (arms - 1)]
+        return np.tile([*free, *[_PENALTIES[place]] * len(group)], (len(sums.gram), 1))
+
+    while True:
+        near = [p for p in (place, place - 1, place + 1) if 0 <= p < len(_PENALTIES)]
+        fits.update({p: sums.solve(penalties(p)) for p in near if p not in fits})
+        if (best := min(near, key=lambda p: fits[p][0])) == place:
+            break
+        place = best
+    loss, coefficients = fits[place]
+    if not len(group):
+        return coefficients, place
+    noise = 1.0 if squares is None else max((squares + loss) / total_weight, 1e-9)
+    by_input = [
+        _by_relevance(*sums.without(k), penalty, group, noise)
+        for k, penalty in enumerate(penalties(place))
+    ]
+    own_loss, own = sums.solve(np.array(by_input))
+    return (own if own_loss < loss else coefficients), place
+
+
+def _by_relevance(
+    gram: Array, cross: Array, penalty: Array, group: Array, noise: float
+) -> Array:
+    """Re-estimate each group's prior variance, by the updates of MacKay (1992).
+
+    One further degree of freedom at the common variance keeps a weak group in.
+    """
+    penalty, slopes = penalty.copy(), slice(len(penalty) - len(group), None)
+    common = 1 / penalty[-1]
+    for _ in range(3):
+        inverse = np.linalg.inv(gram + np.diag(penalty))
+        squares = np.bincount(group, (inverse @ cross)[slopes] ** 2 / noise)
+        freedom = np.bincount(group, (1 - penalty * np.diag(inverse))[slopes])
+        variance = (squares + common) / (freedom.clip(0) + 1)
+        penalty[slopes] = np.maximum(1 / variance[group], _PENALTIES[-1])
+        common = np.median(variance)
+    return penalty
+
+
+def _stratum_levels(rows: Block, residual: Array, weights: Array) -> Array:
+    """Return the shrunken mean residual of each row's stratum in the other folds."""
+    strata, fold = np.asarray(rows.strata), np.asarray(rows.fold)
+    cell = strata * (fold.max() + 1) + fold
+    total, size = (
+        np.bincount(strata, values)[strata] - np.bincount(cell, values)[cell]
+        for values in (weights * residual, weights)
+    )
+    options = [0 * total, *(total / (size + prior) for prior in (1000, 100, 10, 1))]
+    return min(options, key=lambda level: weights @ (residual - level) ** 2)
