@@ -364,10 +364,14 @@ class ArrayBlocks(Blocks[B]):
         return ArrayBlocks(in_folds(rows, fold), split_by)
 
 
+def one_in_each_run(rows: int, length: int) -> Array:
+    """Pick rows all along the data; not evenly spaced, since arms often alternate."""
+    runs = np.arange(rows // length)
+    return runs * length + hash_integers(runs, 0) % length
+
+
 def sample_of(rows: Block, one_in: int) -> Block:
-    # Not evenly spaced, since arms often alternate.
-    runs = np.arange(len(rows) // one_in)
-    picked = runs * one_in + hash_integers(runs, 0) % one_in
+    picked = one_in_each_run(len(rows), one_in)
     return replace(rows, controls=None, baseline=None).take(picked)
 
 

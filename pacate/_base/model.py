@@ -9,6 +9,9 @@ from typing import Annotated, NamedTuple, Self, Unpack
 
 from numpy.typing import ArrayLike
 
+from pacate._backends.blocks import Block
+from pacate._checks.balance import Draw, arm_draw
+from pacate._checks.dotted import refuse_dotted_outcomes
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.keywords import ExperimentKeywords, Spec, expand_keywords
 from pacate._data.reader import Reader
@@ -70,6 +73,11 @@ class BaseModel:
     def _spec(self, keywords: Mapping[str, object]) -> Spec:
         return Spec.of(keywords, self._multi_arm, self._for_trees)
 
+    @staticmethod
+    def _draw(experiment: Experiment) -> Callable[[Block], Draw]:
+        """Return how the treatment was drawn, for the checks of balance."""
+        return arm_draw
+
     def _read(
         self,
         endog: ArrayLike | None,
@@ -91,6 +99,8 @@ class BaseModel:
             experiment = read_formula(
                 call.formula, call.data, spec, call.scope, subset, self._reader
             )
+        if experiment.info.dotted:
+            refuse_dotted_outcomes(experiment, self._draw(experiment))
         self.formula = None if call is None else call.formula
         self._experiment, self._info = experiment, experiment.info
         return experiment

@@ -50,6 +50,7 @@ class ExperimentInfo:
     limited: int = 0  # rows clipped or trimmed
     table_rows: int | None = None  # used, before any trimming, whatever their counts
     incomplete_strata: int = 0  # dropped
+    dotted: tuple[str, ...] = ()  # the columns that only the formula's dot brought in
 
     @property
     def n_cluster_dims(self) -> int:

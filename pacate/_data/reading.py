@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 
+import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
@@ -17,6 +18,7 @@ from pacate._data.keywords import Spec
 from pacate._data.layout import Layout, lay_out
 from pacate._data.reader import Reader
 from pacate._formula.design import Design
+from pacate._formula.dot import Expanded, expand_dot, has_dot, left_side
 from pacate._formula.expression import Expression
 from pacate._formula.matrix import (
     Matrix,
@@ -60,14 +62,35 @@ def read_formula(
 ) -> Experiment:
     """Build an experiment from a formula and a frame."""
     table = open_table(data)
-    outcome, right = parse_formula(formula, table, scope)
+    expanded, spec = _expand_dots(formula, table, spec, scope, reader)
+    outcome, right = parse_formula(expanded.text, table, scope)
     if outcome is None:
         raise DataError(
             f'formula has no outcome. Write "outcome ~ {formula.strip("~ ")}".'
         )
-    return read_experiment(
+    experiment = read_experiment(
         table, outcome, right, spec, scope, subset=subset, reader=reader
     )
+    return replace(experiment, info=replace(experiment.info, dotted=expanded.dotted))
+
+
+def _expand_dots(
+    formula: str, table: Table, spec: Spec, scope: Scope, reader: type[Reader]
+) -> tuple[Expanded, Spec]:
+    """Write out a dot in the formula, and in the controls."""
+    controls = spec["controls"]
+    if not (has_dot(formula) or has_dot(controls)):
+        return Expanded(formula), spec
+    named = spec.updated(controls=None) if has_dot(controls) else spec
+    layout = lay_out(named, table, scope, reader.keyword)
+    taken = [*layout.columns, *(layout.controls.columns if layout.controls else ())]
+    if has_dot(controls):
+        outcome, _ = parse_formula(f"{left_side(formula)} ~ 1", table, scope)
+        others = [*taken, *(outcome.columns if outcome else ())]
+        spec = spec.updated(controls=expand_dot(controls, table, scope, others).text)
+    if not has_dot(formula):
+        return Expanded(formula), spec
+    return expand_dot(formula, table, scope, taken), spec
 
 
 def read_arrays(
@@ -89,7 +112,7 @@ def read_arrays(
         )
     refuse_sparse(exog, "exog")
     right: Formula | Matrix
-    if spec.for_trees and is_frame(exog) and has_categories(as_frame(exog)):
+    if spec.for_trees and is_frame(exog) and _needs_names(as_frame(exog), spec):
         table = Table.of(exog)
         right = Formula.of_columns({str(name): str(name) for name in table.names})
     else:
@@ -105,6 +128,12 @@ def read_arrays(
         treatment_name=str(getattr(spec["treatment"], "name", None) or reader.keyword),
     )
     return replace(experiment, info=info)
+
+
+def _needs_names(exog: pd.DataFrame, spec: Spec) -> bool:
+    """Say whether a frame is read column by column, rather than as a matrix."""
+    named = all(isinstance(name, str) for name in exog.columns)
+    return has_categories(exog) or (spec.raw_columns and named)
 
 
 def read_experiment(

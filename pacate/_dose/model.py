@@ -19,7 +19,7 @@ from pacate._dose.experiment import dose_experiment
 from pacate._dose.objective import DoseFamily
 from pacate._dose.projection import LEAST_SPREAD
 from pacate._dose.results import DoseResults
-from pacate._dose.rows import DoseInspection, DoseReader
+from pacate._dose.rows import DoseInspection, DoseReader, dose_draw
 from pacate._fitting.objective import RowTerms
 from pacate._inference.diagnostics import Diagnostic
 from pacate._linear.design_checks import checked_moments
@@ -154,6 +154,8 @@ class DoseCATE(LinearModel[DoseResults]):
             gaps=fit.gaps,
         )
         self._restore()
+
+    _draw = staticmethod(dose_draw)
 
     def _spec(self, keywords: Mapping[str, object]) -> Spec:
         return Spec.of(keywords, multi_arm=True)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pacate._backends.blocks import Block, Blocks
+from pacate._checks.balance import Draw
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.labels import Combinations
 from pacate._data.reader import Learned, Reader
@@ -98,6 +100,29 @@ class DoseInspection(Inspection):
 
     def _cost_units(self) -> None:
         return None
+
+
+def dose_draw(experiment: Experiment) -> Callable[[Block], Draw]:
+    """Contrast doses two standard deviations apart, as two equal arms are."""
+    rows = experiment.rows("DoseCATE")
+    assert isinstance(rows, DosedRows)
+
+    def strata(block: Block) -> Array:
+        return np.zeros(len(block), np.intp) if block.strata is None else block.strata
+
+    weights = rows.weigh(np.ones(len(rows)))
+    sizes = np.bincount(strata(rows), weights).clip(1e-300)
+    mean = np.bincount(strata(rows), weights * rows.dose) / sizes
+    squares = weights * (rows.dose - mean[strata(rows)]) ** 2
+    variance = np.bincount(strata(rows), squares) / sizes
+    scale = 2 / (np.sqrt(squares.sum() / weights.sum()) or 1)
+
+    def draw(block: Block) -> Draw:
+        assert isinstance(block, DosedRows)
+        contrast = scale * (block.dose - mean[strata(block)])
+        return Draw(contrast[None], scale**2 * variance[None, strata(block)])
+
+    return draw
 
 
 def dose_items(info: ExperimentInfo, outcome: str | None = None) -> list[SummaryItem]:

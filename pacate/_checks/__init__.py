@@ -1,0 +1,1 @@
+"""Checks of the trial itself, which need no model."""
