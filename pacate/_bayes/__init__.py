@@ -1,0 +1,1 @@
+"""The default rule: a posterior mean of the effect, from raw columns."""
