@@ -132,7 +132,8 @@ class NewtonSolver:
             if collapsed or not np.abs(eigvals).min() > flat:
                 return done
             step = eigvecs @ (eigvecs.T @ current.gradient / np.abs(eigvals))
-            length = float(np.linalg.norm(step))
+            if not math.isfinite(length := float(np.linalg.norm(step))):
+                return done
             rounding = (
                 1e-14 * moments.rms_ystar * max(eigvals[-1], 1) / np.abs(eigvals).min()
             )

@@ -1,0 +1,209 @@
+"""Fit each arm's effect on an outcome, in that outcome's own units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from pacate._backends.blocks import Block
+from pacate._bayes.contrast import Contrast
+from pacate._bayes.index import Index, fit_index
+from pacate._bayes.pruning import pruned
+from pacate._bayes.search import Fit, RiskShape, fit_variation, prior_sizes
+from pacate._outcomes.additive import Baseline, fit_additive, units_of
+from pacate._outcomes.features import RAMP, FeatureSum
+from pacate._outcomes.pieces import InputPieces, learn_pieces, pieces_of_number
+from pacate._typing import Array
+
+# Quantiles between which the baseline, and any index, may bend.
+_BASELINE_KNOTS = (0.005, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995)
+_INDEX_KNOTS = (0.002, 0.01, *np.linspace(0.04, 0.96, 24), 0.99, 0.998)
+# Squared standard errors of variation, past which to screen again, and to try an index.
+_SCREEN_AGAIN, _TRY_INDEX = 5, 30
+# What the index must take off the squared error, in units of the noise's variance.
+_INDEX_GAIN = 25
+_MOST_STORED, _FEWEST_STORED = 240, 30  # features of all arms together, and of each
+# The shapes' prior slopes: real effects are nearer constant in odds than in ratio.
+_ODDS_SLOPE, _RATIO_SLOPE = 0.9, 0.4
+
+
+class ArmFit(NamedTuple):
+    """One arm's effect, and the posteriors behind it."""
+
+    effect: FeatureSum
+    level_se: float
+    plain: Fit | None = None  # on the columns and the baseline, if any of them varies
+    indexed: Fit | None = None  # with the index too, if it helped
+    line: Index | None = None
+
+
+class Trial(NamedTuple):
+    """Rows in folds, with their outcome and costs in the outcome's own units."""
+
+    rows: Block
+    inputs: Array
+    categorical: Collection[int]
+    adjusted: bool  # whether to adjust by the rows' own predicted outcomes
+
+
+class TrialFit(NamedTuple):
+    """Every arm's effect. The caller's inputs come first, the baseline, any index."""
+
+    baseline: Baseline
+    arms: Sequence[ArmFit]
+    own: int  # the number of the caller's inputs
+
+
+def fit_trial(
+    trial: Trial,
+    takeup: Takeup | None = None,
+    indexed: bool = True,
+    step: Callable[[], object] = int,
+) -> TrialFit:
+    """Fit the baseline, and then each arm. ``step`` is called after each of them."""
+    rows, units = trial.rows, units_of(trial.rows)
+    pieces = learn_pieces(trial.inputs, units, trial.categorical)
+    baseline = fit_additive(rows, trial.inputs, pieces)
+    # Knots come from the stored model. Among the folds' own values they could fall
+    # between rows that differ in nothing but their fold.
+    score, own = baseline.score(trial.inputs), len(pieces)
+    pieces.append(pieces_of_number(own, score, units, _BASELINE_KNOTS, computed=True))
+    step()
+    arms = []
+    for arm in range(1, len(rows.cost) + 1):
+        contrast = _contrast(trial, baseline, takeup, arm)
+        arms.append(_fit_arm(contrast, arm, pieces, baseline, indexed))
+        step()
+    return TrialFit(baseline, arms, own)
+
+
+class Takeup(NamedTuple):
+    """What is expected of each row's take-up."""
+
+    by_arm: Array  # (2, rows)
+    added: Array  # by the offer; 0 where it moves none
+
+
+def _contrast(
+    trial: Trial, baseline: Baseline, takeup: Takeup | None, arm: int
+) -> Contrast:
+    inside = np.flatnonzero(np.isin(trial.rows.arm, [0, arm]))
+    rows = replace(trial.rows, design=np.empty((0, len(trial.rows))), controls=None)
+    rows = rows.take(inside)
+    chances = np.asarray(rows.propensity)[[0, arm]]
+    chance = chances[1] / chances.sum(axis=0)
+    assigned = (rows.arm == arm) - chance
+
+    def at_chance(by_arm: Array) -> Array:
+        return by_arm[0] + chance * (by_arm[arm] - by_arm[0])
+
+    predicted = (
+        np.asarray(rows.baseline) if trial.adjusted else baseline.by_arm[:, inside]
+    )
+    taken, added = assigned, np.ones(len(rows))
+    if takeup is not None:
+        taken = np.asarray(rows.takeup) - at_chance(takeup.by_arm[:, inside])
+        added = takeup.added[inside]
+    weights = rows.weigh(1 / chances.sum(axis=0))
+    score = baseline.out_of_fold[inside]
+    return Contrast(
+        rows=rows,
+        inputs=np.vstack([trial.inputs[:, inside], score]),
+        baseline=score,
+        outcome=rows.outcome - at_chance(predicted),
+        taken=taken,
+        assigned=assigned,
+        chance=chance,
+        takeup=added,
+        weights=weights * units_of(rows).sum() / weights.sum(),
+    )
+
+
+def _fit_arm(
+    contrast: Contrast,
+    arm: int,
+    pieces: Sequence[InputPieces],
+    baseline: Baseline,
+    indexed: bool,
+) -> ArmFit:
+    own = len(pieces) - 1
+    level, se = contrast.level(0.0)
+    noise = np.average(contrast.residuals(level) ** 2, weights=contrast.weights) ** 0.5
+    sizes = prior_sizes(
+        level, se, noise / np.average(contrast.takeup, weights=contrast.weights)
+    )
+    shape = _risk_shape(contrast, pieces[own], baseline, arm, level)
+    fit = partial(fit_variation, own=own, shape=shape, sizes=sizes, level=level)
+    if (plain := fit(contrast, pieces)) is None:
+        return ArmFit(FeatureSum.of(level, [], np.empty(0)), se)
+    if plain.signal > _SCREEN_AGAIN:
+        plain = fit(contrast, pieces, earlier=plain) or plain
+    most = max(_MOST_STORED // len(contrast.rows.cost), _FEWEST_STORED)
+    found = _with_level(contrast, pruned(plain, most))._replace(plain=plain)
+    if not indexed or plain.signal < _TRY_INDEX:
+        return found
+    effect = found.effect(contrast.inputs)
+    index = fit_index(contrast, pieces[:own], effect, contrast.rows.cost[arm - 1])
+    if index is None:
+        return found
+    values, units = index.out_of_fold, units_of(contrast.rows)
+    wider = replace(contrast, inputs=np.vstack([contrast.inputs, values]))
+    stored = index.score(contrast.inputs)
+    more = pieces_of_number(own + 1, stored, units, _INDEX_KNOTS, computed=True)
+    with_index = fit(wider, [*pieces, more], earlier=plain) or plain
+    rival = _with_level(wider, pruned(with_index, most))
+    if contrast.gain(effect, rival.effect(wider.inputs)) < _INDEX_GAIN:
+        return found
+    return rival._replace(plain=plain, indexed=with_index, line=index)
+
+
+def _with_level(contrast: Contrast, variation: FeatureSum) -> ArmFit:
+    """Add the level at which the mean effect is the doubly robust one."""
+    level, se = contrast.level(variation(contrast.inputs))
+    return ArmFit(replace(variation, constant=variation.constant + level), se)
+
+
+def _risk_shape(
+    contrast: Contrast,
+    pieces: InputPieces,
+    baseline: Baseline,
+    arm: int,
+    average: float,
+) -> RiskShape | None:
+    """Return how this average effect would vary, were it constant in odds or in ratio.
+
+    Only an outcome of yes or no has odds, and only a skewed positive one a ratio.
+    """
+    ramps = pieces.segments or pieces.main
+    weights = contrast.weights
+    outcome = contrast.rows.outcome
+    mean = np.average(outcome, weights=weights)
+    sd = np.average((outcome - mean) ** 2, weights=weights) ** 0.5
+    skewed = outcome[weights > 0].min() >= 0 and sd > 0.5 * mean
+    if not ramps or not (baseline.logistic or skewed):
+        return None
+    shift = baseline.arm_shifts[arm]
+
+    def shape(score: Array) -> Array:
+        if not baseline.logistic:
+            return np.maximum(
+                baseline.origin + baseline.unit * (score + shift / 2), 0.1 * mean
+            )
+        step = np.copysign(max(abs(shift), 1e-3), shift)
+        return (special.expit(score + step) - special.expit(score)) / step
+
+    low, high = np.array([(ramp.low, ramp.high) for ramp in ramps]).T
+    if pieces.line is not None and pieces.line.shape != RAMP:
+        low, high = (
+            contrast.baseline.min(keepdims=True),
+            contrast.baseline.max(keepdims=True),
+        )
+    typical = np.average(shape(contrast.baseline), weights=weights)
+    rises = (shape(high) - shape(low)) * average / typical
+    slope = _ODDS_SLOPE if baseline.logistic else _RATIO_SLOPE
+    return RiskShape([(ramp,) for ramp in ramps], rises, slope)
