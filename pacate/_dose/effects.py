@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from pacate._backends.basis import linear_combination
 from pacate._data.arms import MAX_ARMS
 from pacate._dose.curves import Curve, FormulaCurve, Spline, untried_ranges
-from pacate._io.rule_json import expect, finite_array, read_design, try_terms
+from pacate._io.checked import expect, finite_array
+from pacate._io.rule_json import read_design, try_terms
 from pacate._pickling.state import pickled
 from pacate._typing import Array, Json, PerRow
 from pacate._util import listing, warn

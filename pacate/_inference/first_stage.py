@@ -25,6 +25,7 @@ from pacate._inference.unmoved import (
     levels_of,
     unmoved_levels,
 )
+from pacate._outcomes.features import FeatureModel
 from pacate._outcomes.mean_covariance import estimate_means, linear_in_ystar
 from pacate._pickling.state import pickled
 from pacate._typing import Array
@@ -149,9 +150,11 @@ class ExpectedTakeup:
     params: Array
     floor: float
     unmoved: Sequence[Level] = ()
+    model: FeatureModel | None = None  # in place of a line with the params
 
     def __call__(self, design: Array) -> Array:
-        takeup = np.maximum(linear_combination(self.params, design), self.floor)
+        model = self.model or partial(linear_combination, self.params)
+        takeup = np.maximum(model(design), self.floor)
         for level in self.unmoved:
             takeup[:, level.holds(design)] = 0
         return takeup

@@ -13,11 +13,12 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from pacate._data.arms import MAX_ARMS, costs_for
 from pacate._formula.design import MAX_CODED_LEVELS, MAX_COLUMNS, Design, Factor, Piece
 from pacate._formula.expression import Expression
+from pacate._formula.raw_values import KINDS as RAW_KINDS
+from pacate._formula.raw_values import LABEL
 from pacate._formula.stored_terms import ForbiddenError, checked_width
 from pacate._formula.transforms import data_arguments
 from pacate._frames.column_types import DTYPES, ColumnType
@@ -25,6 +26,8 @@ from pacate._frames.source import Chunk
 from pacate._frames.table import NotCarriedOver, Table
 from pacate._inference.first_stage import ExpectedTakeup
 from pacate._inference.unmoved import Level
+from pacate._io.checked import expect, finite_array, whole_number
+from pacate._io.feature_json import read_features
 from pacate._io.files import check_size, read_json, replace_file
 from pacate._policy.effects import Effects, LinearEffects, Rule
 from pacate._policy.kinds import KINDS
@@ -64,6 +67,8 @@ def write_rule(rule: Rule, path: FilePath) -> None:
             "floor": rule.takeup.floor,
             "unmoved": [asdict(level) for level in rule.takeup.unmoved],
         }
+        if rule.takeup.model is not None:
+            content["takeup"]["model"] = rule.takeup.model.stored()
     lines = [
         f" {json.dumps(key)}: {json.dumps(value, allow_nan=False)}"
         for key, value in content.items()
@@ -130,6 +135,8 @@ def _factor(factor: Factor) -> Json:
         else _labels(factor.levels, factor.name),
         "width": factor.width,
     }
+    if factor.raw is not None:
+        entry["raw"] = factor.raw
     if types is not None and expression.bare is None:
         entry["types"] = {
             name: {
@@ -198,26 +205,6 @@ def _as_format_error(problem: str, cure: str) -> Iterator[None]:
         ) from error
 
 
-def expect(holds: bool, field: str) -> None:
-    if not holds:
-        raise ValueError(f"unexpected {field}")
-
-
-def finite_array(values: ArrayLike, shape: tuple[int, ...], field: str) -> Array:
-    """Read stored numbers of a known shape."""
-    array = np.array(values, dtype=float)
-    expect(array.shape == shape and bool(np.isfinite(array).all()), field)
-    return array
-
-
-def whole_number(value: object, low: int, high: int, field: str) -> int:
-    expect(
-        type(value) is int and low <= value <= high,
-        f"{field}: its limits are {low:,} and {high:,}",
-    )
-    return cast(int, value)
-
-
 def _list(value: object, most: int, field: str) -> list:
     expect(isinstance(value, list), field)
     whole_number(len(cast(list, value)), 0, most, f"number of {field}")
@@ -257,7 +244,7 @@ def _rule(content: Json, read_effects: EffectsReader) -> Rule:
     expect(kind is not None and kind.coded == design.coded, "kind of effects")
     takeup = None
     if (stored := content.get("takeup")) is not None:
-        expect(len(arms) == 2 and not design.coded, "takeup")
+        expect(len(arms) == 2 and design.coded == ("model" in stored), "takeup")
         takeup = _read_takeup(stored, len(design.names))
     weights, counts = content.get("weights"), content.get("counts")
     expect(all(isinstance(name, str | None) for name in (weights, counts)), "weights")
@@ -284,8 +271,9 @@ def _read_takeup(stored: Json, width: int) -> ExpectedTakeup:
         columns = [whole_number(j, 0, width - 1, "column of a level") for j in places]
         values = finite_array(entry["values"], (len(columns),), "level")
         levels.append(Level(str(entry["name"]), columns, values.tolist()))
-    params = finite_array(stored["params"], (1, width), "takeup")
-    return ExpectedTakeup(params, floor, levels)
+    model = read_features(stored["model"], width, 1) if "model" in stored else None
+    params = finite_array(stored["params"], (1, 1 if model else width), "takeup")
+    return ExpectedTakeup(params, floor, levels, model)
 
 
 def read_linear(stored: Json, width: int, arms: int) -> LinearEffects:
@@ -315,7 +303,7 @@ def read_design(content: Json) -> Design:
     pieces = tuple(map(_read_piece, entries, shapes))
     design = Design(names, factors, pieces, matched_by, coded)
     expect(design.spans()[-1][1].stop == len(names) > 0, "names")
-    expect(not coded or all(len(piece.factors) == 1 for piece in pieces), "pieces")
+    expect(not coded or all(len(piece.factors) <= 1 for piece in pieces), "pieces")
     return design
 
 
@@ -338,7 +326,10 @@ def _read_factor(entry: Json, coded: bool, text: set[str]) -> Factor:
             levels, MAX_CODED_LEVELS if coded else MAX_COLUMNS, "levels"
         )
         expect(width == 1, "width")
-    return Factor(expression, levels, width)
+    if (raw := entry.get("raw")) is not None:
+        expect(raw in RAW_KINDS and coded and expression.bare is not None, "raw")
+        expect(bool(levels) if raw == LABEL else levels is None, "levels")
+    return Factor(expression, levels, width, raw=raw)
 
 
 def _read_type(entry: Json) -> ColumnType:

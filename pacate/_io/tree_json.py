@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pacate._io.rule_json import expect, finite_array, whole_number
+from pacate._io.checked import expect, finite_array, whole_number
 from pacate._outcomes.encoding import LinearEncoding
 from pacate._policy.trees import AdditiveModel, Split, Tree, TreeEffects
 from pacate._typing import Json

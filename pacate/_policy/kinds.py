@@ -28,6 +28,12 @@ KINDS = {
         sql_writer="pacate._sql.effects:tree_effects",
         coded=True,
     ),
+    "features": Kind(
+        noun="Bayesian",
+        reader="pacate._io.feature_json:read_features",
+        sql_writer="pacate._sql.features:feature_effects",
+        coded=True,
+    ),
     "network": Kind(
         noun="network",
         reader="pacate.neural._effects:NetworkEffects.from_stored",

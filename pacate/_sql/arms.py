@@ -46,8 +46,7 @@ def arms_query(
         return query.text(steps.select(query.table, columns))
     prices = [sql.at_least(cost, 0) for cost in costs]
     if takeup is not None:
-        (line,) = query.lines(takeup.params)
-        units = steps.let(sql.at_least(line, takeup.floor))
+        units = query.takeup(takeup)
         gains = [op(gain, "*", units) for gain in gains]
         prices = [op(price, "*", units) for price in prices]
     one_price = len(costs) == 1 and takeup is None and not query.cost_columns

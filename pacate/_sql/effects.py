@@ -62,15 +62,20 @@ def _by_level(codes: Sequence[Node], table: Array) -> Node:
     return float_case(rows, of=codes[0])
 
 
-def tree_effects(
-    steps: Steps, design: Design, columns: Columns, stored: Json
-) -> list[Node]:
+def coded_inputs(steps: Steps, design: Design, columns: Columns) -> list[Node]:
+    """Return the columns of a design that keeps gaps and codes its categories."""
     inputs = []
     for piece in design.pieces:
         # As in the design, the leftmost factor varies fastest.
         for parts in itertools.product(*(columns[n] for n in piece.factors[::-1])):
             inputs.append(steps.let(sql.chain("*", parts[::-1] or [number(1)])))
-    encoded = []
+    return inputs
+
+
+def tree_effects(
+    steps: Steps, design: Design, columns: Columns, stored: Json
+) -> list[Node]:
+    inputs, encoded = coded_inputs(steps, design, columns), []
     for j, *ends in stored["numbers"]:
         x, (low, high, median) = inputs[int(j)], map(number, ends)
         ways = [(sql.is_null(x), median), (op(x, "<", low), low)]

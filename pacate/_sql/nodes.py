@@ -90,6 +90,10 @@ def is_null(value: Node) -> Node:
     return exp.Is(this=_operand(value), expression=NULL)
 
 
+def is_like(value: Node, pattern: str) -> Node:
+    return exp.Like(this=_operand(value), expression=text(pattern))
+
+
 def is_in(value: Node, options: list[Node]) -> Node:
     return exp.In(this=_operand(value), expressions=options) if options else FALSE
 

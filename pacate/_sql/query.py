@@ -14,9 +14,11 @@ from sqlglot import ErrorLevel, exp
 from pacate._data.arms import costs_for
 from pacate._formula.design import Design
 from pacate._frames.table import NotCarriedOver
+from pacate._inference.first_stage import ExpectedTakeup
 from pacate._inference.unmoved import Level
 from pacate._sql import nodes as sql
-from pacate._sql.effects import linear_effects
+from pacate._sql.effects import coded_inputs, linear_effects
+from pacate._sql.features import feature_effects
 from pacate._sql.nodes import Node, op
 from pacate._sql.steps import Steps
 from pacate._sql.terms import factor_columns
@@ -79,8 +81,21 @@ class Query:
             self.steps, self._design, self.columns, {"params": params}
         )
 
+    def takeup(self, expected: ExpectedTakeup) -> Node:
+        """Return the take-up that an offer adds, but for any unmoved levels."""
+        if expected.model is None:
+            (value,) = self.lines(expected.params)
+        else:
+            stored = expected.model.stored()
+            (value,) = feature_effects(self.steps, self._design, self.columns, stored)
+        return self.steps.let(sql.at_least(value, expected.floor))
+
     def is_in_level(self, level: Level) -> Node:
-        columns = self.lines(np.eye(len(self._design.names))[level.columns])
+        if self._design.coded:
+            inputs = coded_inputs(self.steps, self._design, self.columns)
+            columns = [inputs[j] for j in level.columns]
+        else:
+            columns = self.lines(np.eye(len(self._design.names))[level.columns])
         gaps = [
             sql.call("ABS", op(column, "-", sql.number(value)))
             for column, value in zip(columns, level.values, strict=True)

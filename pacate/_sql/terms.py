@@ -11,6 +11,7 @@ import numpy as np
 
 from pacate._formula.design import Design, Factor
 from pacate._formula.expression import column_name
+from pacate._formula.raw_values import DATE, DAYS_IN_MONTH, DAYS_IN_YEAR, NUMBER
 from pacate._frames.column_types import ColumnType
 from pacate._sql import accessors, arithmetic, splines
 from pacate._sql import nodes as sql
@@ -43,6 +44,8 @@ def factor_columns(steps: Steps, design: Design, factor: Factor) -> list[Node]:
             raise NoSQLError("it depends on the other rows")
         if (name := factor.expression.bare) is None:
             return _Term(steps, factor).columns()
+        if factor.raw not in (None, NUMBER):
+            return [_raw_column(steps, name, factor)]
         if factor.levels is None:
             # A matrix's columns may have been booleans, as dummies are.
             return [steps.numbers(name, design.matched_by is not None or design.coded)]
@@ -52,6 +55,31 @@ def factor_columns(steps: Steps, design: Design, factor: Factor) -> list[Node]:
             f"The term {factor.name} has no SQL form: {error}. Compute it as a column "
             "of text or numbers, in the data and in the table, and fit again."
         ) from None
+
+
+def _raw_column(steps: Steps, name: str, factor: Factor) -> Node:
+    """Return a label's code, with one more for any other label; or a date's number."""
+    if factor.levels is not None:
+        code = _column_codes(steps, name, factor.levels)
+        present = steps.column(name)
+        if kind_of(factor.levels) == "numbers":  # NaN is a gap too
+            present = steps.numbers(name)
+        other = sql.case(
+            [(sql.is_null(present), sql.NULL)], sql.integer(len(factor.levels))
+        )
+        return steps.let(sql.call("COALESCE", code, other))
+    if factor.raw != DATE:
+        raise NoSQLError("databases differ in how they hold durations")
+    text = steps.let(sql.cast(steps.column(name), "TEXT"))
+    year, month, day = (
+        sql.cast(
+            sql.call("SUBSTR", text, sql.integer(start), sql.integer(size)), "BIGINT"
+        )
+        for start, size in [(1, 4), (6, 2), (9, 2)]
+    )
+    parts = [op(DAYS_IN_YEAR, "*", year), op(DAYS_IN_MONTH, "*", op(month, "-", 1))]
+    days = sql.double(sql.chain("+", [*parts, op(day, "-", 1)]))
+    return steps.let(sql.case([(sql.is_like(text, "____-__-__%"), days)]))
 
 
 def _column_codes(steps: Steps, name: str, levels: tuple[Any, ...]) -> Node:

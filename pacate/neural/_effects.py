@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from pacate._io.rule_json import expect, finite_array, whole_number
+from pacate._io.checked import expect, finite_array, whole_number
 from pacate._pickling.state import pickled
 from pacate._typing import Array, Json
 from pacate.exceptions import FormatError
