@@ -6,6 +6,7 @@ They are made by the package, and their constructors are not public.
 import importlib
 from typing import TYPE_CHECKING
 
+from pacate._bayes.results import BayesianResults
 from pacate._dose.evaluation import DoseEvaluation
 from pacate._dose.results import DoseResults
 from pacate._dose.rule import DoseRule
@@ -27,6 +28,7 @@ from pacate._report.tables import FigureTable, ItemTable, Summary, Summary2
 from pacate._util import is_installed
 
 __all__ = [
+    "BayesianResults",
     "CalibrationTest",
     "ComplierEffect",
     "DoseEvaluation",

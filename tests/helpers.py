@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pacate import MultiArmCATE, ProfitAlignedCATE
+from pacate import BayesianCATE, MultiArmCATE, ProfitAlignedCATE
 
 FORMULA = "y ~ x + z + region"
 
@@ -70,3 +70,31 @@ def derivative(fn, at, step=1e-5):
     at = np.asarray(at, dtype=float)
     moves = step * np.eye(len(at))
     return np.stack([(fn(at + h) - fn(at - h)) / (2 * step) for h in moves], axis=-1)
+
+
+def raw_trial(rows=6000, seed=0):
+    """A file as it comes, whose effect is 1 higher where the channel is Web."""
+    rng = np.random.default_rng(seed)
+    days = pd.to_timedelta(rng.integers(0, 900, rows), "D")
+    data = pd.DataFrame(
+        {
+            "customer_id": rng.permutation(rows) + 10**6,
+            "age": np.where(rng.random(rows) < 0.1, np.nan, rng.integers(18, 80, rows)),
+            "income": rng.lognormal(10, 2, rows),
+            "channel": rng.choice(["Web", "Phone", 'it\'s "odd"', None], rows),
+            "town": [f"t{code}" for code in rng.zipf(1.3, rows)],
+            "joined": pd.Timestamp("2020-01-01") + days,
+            "member": rng.random(rows) < 0.3,
+            "note": [f"called on day {i}" for i in range(rows)],
+            "country": "NL",
+            "w": rng.integers(0, 2, rows),
+        }
+    )
+    tau = 0.5 + (data.channel == "Web")
+    y = np.log(data.income) / 4 + data.w * tau + rng.normal(size=rows)
+    return data.assign(years=data.age, y=y)
+
+
+def bayesian(data, formula=FORMULA, **keywords):
+    keywords = {"treatment": "w", "cost": 1.0, **keywords}
+    return BayesianCATE.from_formula(formula, data, **keywords).fit()

@@ -19,11 +19,13 @@ LAYERS = [
     *("_backends", "_frames", "_formula", "_outcomes", "_data", "_fitting", "_report"),
     *(
         "_inference",
+        "_checks",
         "_sql",
         "_policy",
         "_io",
         "_base",
         "_linear",
+        "_bayes",
         "_dose",
         "neural",
         "boosting",

@@ -81,6 +81,9 @@ def fit(model, **keywords):
         return pacate.evaluate(
             "tau", data, outcome="y", treatment="w", **given | keywords
         )
+    if model == "Bayesian":
+        given = {"treatment": "w", **given, **keywords}
+        return pacate.BayesianCATE.from_formula("y ~ x", data, **given).fit()
     given = {**given, "sigma": 2.0, **keywords}
     if model == "Doses":
         return pacate.DoseCATE.from_formula("y ~ x", data, dose="w", **given).fit()

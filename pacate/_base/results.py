@@ -113,6 +113,9 @@ class BaseResults(TargetingRule):
         """Repeat the whole fit, with any choice of sigma, on some of the rows."""
         raise NotImplementedError
 
+    def _refit_rule(self, rows: Block) -> Rule:
+        return replace(self._rule, effects=self._refit(rows))
+
     def _fitted_rows(self) -> Rows:
         feature = "Scoring the fitted rows"
         experiment = self._experiment_for(feature)
@@ -263,18 +266,21 @@ class BaseResults(TargetingRule):
             info = replace(
                 info, sample=replace(info.sample, cost=Range.of(rows, costs))
             )
+        values = predict_out_of_fold(rows, self._refit_for_rows, progress)
+        effect, takeup = np.split(values, [len(rows.cost)])
         predicted = ListedRows.extending(
-            valued,
-            effect=predict_out_of_fold(rows, self._refit_for_rows, progress),
-            expected_takeup=self._rule.expected_takeup(rows.design),
+            valued, effect=effect, expected_takeup=takeup if len(takeup) else None
         )
         notes = [*self._warn_before_evaluation(), *(c.message for c in self._cautions)]
         listed = list_rows(ArrayBlocks(predicted), limits, info, by_fold=True)
         return Evaluation(info, listed, "cross-validation", notes)
 
     def _refit_for_rows(self, train: Block) -> Callable[[Block], Array]:
-        effects = self._refit(train)
-        return lambda rows: effects(rows.design)
+        """Refit, and return a function to rows' effects, and then any take-up."""
+        rule = self._refit_rule(train)
+        parts: list[Callable[[Array], Array]] = [rule.effects]
+        parts += [] if rule.takeup is None else [rule.takeup]
+        return lambda rows: np.vstack([part(rows.design) for part in parts])
 
     def _warn_before_evaluation(self) -> list[str]:
         """Warn of anything about the fit that an evaluation must repeat."""

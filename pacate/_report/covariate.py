@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pacate._backends.blocks import best_arm, sum_by_code
+from pacate._backends.blocks import Block, best_arm, sum_by_code
 from pacate._data.experiment import Experiment
 from pacate._formula.design import Design
 from pacate._frames import columns as col
@@ -56,6 +56,14 @@ def fitted_covariates(experiment: Experiment, feature: str) -> pd.DataFrame:
     assert experiment.table is not None
     design = experiment.info.design
     return covariates(design, experiment.table, rows.design, rows.position)
+
+
+def sample_places(rows: Block, count: int) -> Array:
+    """Return the places of some rows, drawn by their weights."""
+    if rows.weights is None and len(rows) <= count:
+        return np.arange(len(rows))
+    chances = None if rows.weights is None else rows.weights / rows.sum_weights
+    return np.random.default_rng(0).choice(len(rows), count, p=chances)
 
 
 def discrete_columns(design: Design, frame: pd.DataFrame) -> set[str]:

@@ -74,8 +74,7 @@ def experiment_notes(info: ExperimentInfo) -> list[str]:
     settings, notes = info.outcome_settings, []
     if settings.in_money:
         notes.append(
-            f"Effects, sigma and profits are in money: {info.outcome_name} times the "
-            "margin."
+            f"Effects and profits are in money: {info.outcome_name} times the margin."
         )
     if settings.has_takeup:
         notes.append(

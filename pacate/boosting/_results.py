@@ -17,7 +17,7 @@ from pacate._fitting.sigma_path import Search
 from pacate._pickling.state import public
 from pacate._policy.effects import Effects
 from pacate._report import plots
-from pacate._report.covariate import covariate_grid, draw_effect
+from pacate._report.covariate import covariate_grid, draw_effect, sample_places
 from pacate._report.tables import FigureTable, Summary
 from pacate._typing import Array, Axes, Figure
 from pacate._util import warn
@@ -75,12 +75,7 @@ class BoostedResults(StagedResults):
         ).effects
 
     def _sample(self, feature: str, count: int) -> Array:
-        """Return the places of some fitted rows, drawn by their weights."""
-        rows = self._experiment_for(feature).given_rows(feature)
-        if rows.weights is None and len(rows) <= count:
-            return np.arange(len(rows))
-        chances = None if rows.weights is None else rows.weights / rows.sum_weights
-        return np.random.default_rng(0).choice(len(rows), count, p=chances)
+        return sample_places(self._experiment_for(feature).given_rows(feature), count)
 
     @cached_property
     def importance(self) -> pd.Series:

@@ -1,0 +1,92 @@
+"""The whole procedure, from rows in money to a rule. Each fold repeats all of it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pacate._backends.blocks import ArrayBlocks, Block
+from pacate._backends.threads import single_threaded_blas
+from pacate._bayes.fitting import Takeup, Trial, TrialFit, fit_trial
+from pacate._bayes.rows import RawRows
+from pacate._data.experiment import ExperimentInfo
+from pacate._inference.first_stage import ExpectedTakeup
+from pacate._outcomes.cross_fitting import FOLDS, with_checked_folds
+from pacate._outcomes.features import FeatureModel, FeatureSum
+from pacate._util import progress_bar
+
+
+class Fitted(NamedTuple):
+    """A rule's functions, with the posteriors behind its effects."""
+
+    effects: FeatureModel
+    takeup: ExpectedTakeup | None
+    trial: TrialFit
+    margin: float  # the average one
+
+
+def fit_rule(
+    rows: Block,
+    info: ExperimentInfo,
+    takeup: ExpectedTakeup | None,
+    refold: bool,
+    progress: bool = False,
+) -> Fitted:
+    """Fit the effects, and how take-up varies about its given average."""
+    if refold or rows.fold is None:
+        whole = ArrayBlocks(rows.rejoined())
+        rows = with_checked_folds(whole, FOLDS, info.spec.seed, info.arms).rows
+    assert isinstance(rows, RawRows)
+    width, given = len(rows.design), info.spec["margin"]
+    margin_input = width - 1 if isinstance(given, str) else None
+    margin = 1.0 if given is None or margin_input is not None else given
+    margins = margin if margin_input is None else rows.design[margin_input]
+    settings = info.outcome_settings
+    own_model = settings.outcome_model == "additive" and rows.controls is None
+    trial = Trial(
+        rows=rows.in_outcome_units(margins),
+        inputs=rows.design[:margin_input],
+        categorical=info.design.coded_levels or (),
+        adjusted=rows.baseline is not None and not own_model,
+    )
+    with (
+        single_threaded_blas(),
+        progress_bar(len(info.arms), "Fitting", progress) as bar,
+    ):
+        expected = None
+        if takeup is not None:
+            takeup, expected = _fit_takeup(trial, takeup, width)
+        fit = fit_trial(trial, expected, step=bar.update)
+    effects = replace(_as_model(fit, width), margin=margin, margin_input=margin_input)
+    average = np.average(np.broadcast_to(margins, len(rows)), weights=rows.weights)
+    return Fitted(effects, takeup, fit, float(average))
+
+
+def _fit_takeup(
+    trial: Trial, average: ExpectedTakeup, width: int
+) -> tuple[ExpectedTakeup, Takeup]:
+    """Fit the offer's effect on take-up, just as that on an outcome."""
+    rows = trial.rows
+    taken = replace(
+        rows, outcome=np.asarray(rows.takeup), baseline=rows.takeup_baseline
+    )
+    adjusted = trial.adjusted and taken.baseline is not None
+    fit = fit_trial(trial._replace(rows=taken, adjusted=adjusted), indexed=False)
+    takeup = replace(average, model=_as_model(fit, width))
+    by_arm = np.asarray(taken.baseline) if adjusted else fit.baseline.by_arm
+    return takeup, Takeup(by_arm, takeup(rows.design)[0])
+
+
+def _as_model(fit: TrialFit, width: int) -> FeatureModel:
+    """Number derived inputs after the design's columns: the baseline, then indexes."""
+    derived: list[FeatureSum] = [fit.baseline.score]
+    arms = []
+    for arm in fit.arms:
+        places = {fit.own: width}
+        if arm.line is not None:
+            places[fit.own + 1] = width + len(derived)
+            derived.append(arm.line.score)
+        arms.append(arm.effect.renumbered(places))
+    return FeatureModel(derived, arms)
