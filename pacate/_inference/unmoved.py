@@ -14,6 +14,7 @@ from pacate._typing import Array
 
 WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
 NEGLIGIBLE = 0.1  # as a share of the average first stage
+_FEWEST_TAKERS = 10  # where so many are expected, 1 level in 20,000 has none
 
 
 @pickled
@@ -38,6 +39,19 @@ class ArmSums(NamedTuple):
     squares: Array
     squared_weights: Array
 
+    @property
+    def mean(self) -> Array:
+        return self.totals / self.weights.clip(1e-100)
+
+    @property
+    def variance(self) -> Array:
+        return np.maximum(self.squares / self.weights.clip(1e-100) - self.mean**2, 0)
+
+    @property
+    def rows(self) -> Array:
+        """The effective number of rows (Kish, 1965)."""
+        return (self.weights**2 / self.squared_weights.clip(1e-100)).clip(1e-100)
+
 
 def levels_of(design: Design, dummies: Array) -> list[Level]:
     """List each category's levels, and the two sides of any other indicator."""
@@ -60,33 +74,47 @@ def levels_of(design: Design, dummies: Array) -> list[Level]:
     return levels
 
 
+def _expected_takers(rows: Array, variance: Array, average: float) -> Array:
+    """Return how many takers each level would have, were it like the whole trial.
+
+    For a yes/no take-up that needs an offer, this is the offered rows times the
+    ``average``. It is written with the trial's ``variance`` in each arm, so that it has
+    no unit, and is less where amounts vary or a few controls could hide the offer.
+    """
+    noise = (variance / rows).sum(axis=1) + average**2 / rows[:, 1]
+    return average**2 / noise
+
+
 def unmoved_levels(blocks: Blocks, levels: list[Level], average: float) -> list[Level]:
     """Return the levels whose first stage is negligible, and cannot be told from 0.
 
-    A small level could look so by chance. So its take-up must also be the same in every
-    row, or its first stage clearly under half of the ``average``. Take-up is used as it
-    was observed: an outcome model lends every level a little of the others'.
+    A level could look so by chance. So its first stage must be clearly under half of
+    the ``average``, and it must be large enough to expect about ten takers: a level
+    with none has a standard error of 0, however few its rows. Take-up is used as it was
+    observed, since an outcome model lends every level a little of the others'.
     """
     if not levels:
         return []
 
     def sums(block: Block) -> list[Array]:
-        inside = np.array([level.holds(block.design) for level in levels], dtype=float)
+        masks = [level.holds(block.design) for level in levels]
+        inside = np.array([*masks, np.ones(len(block))])  # the last is the whole trial
         inverse = block.membership() / block.own(np.asarray(block.propensity))
         weights, takeup = block.weigh(inverse), np.asarray(block.takeup)
         parts = [weights, weights * takeup, weights * takeup**2]
         parts.append(weights * block.weigh_one(inverse))
         return [inside @ part.T for part in parts]
 
-    by_arm = ArmSums(*blocks.reduce(sums))
-    weights = by_arm.weights.clip(1e-100)
-    mean = by_arm.totals / weights
-    variance = np.maximum(by_arm.squares / weights - mean**2, 0)
-    first_stage = mean[:, 1] - mean[:, 0]
-    se = np.sqrt((variance * by_arm.squared_weights / weights**2).sum(axis=1))
+    totals = blocks.reduce(sums)
+    by_arm = ArmSums(*(total[:-1] for total in totals))
+    trial = ArmSums(*(total[-1:] for total in totals))
+    first_stage = by_arm.mean[:, 1] - by_arm.mean[:, 0]
+    se = np.sqrt((by_arm.variance / by_arm.rows).sum(axis=1))
+    takers = _expected_takers(by_arm.rows, trial.variance, average)
     rounding = 1e-7 * average
     unmoved = (
         (by_arm.weights > 0).all(axis=1)
+        & (takers >= _FEWEST_TAKERS)
         & (first_stage < NEGLIGIBLE * average)
         & (first_stage < np.sqrt(WEAK_F) * se + rounding)
         & (first_stage + 2 * se < average / 2)

@@ -127,6 +127,29 @@ def test_a_level_that_cannot_take_up_is_named_and_never_listed(term, seed, tmp_p
     assert f"{1 - data.blocked.mean():.3f}" in str(res.summary())
 
 
+@pytest.mark.filterwarnings("ignore::pacate.exceptions.InferenceWarning")
+@pytest.mark.parametrize("unit", [1, 50])
+@pytest.mark.parametrize(("offered", "named"), [(20, False), (80, False), (125, True)])
+def test_a_level_without_takers_is_named_only_if_ten_were_expected(
+    offered, named, unit
+):
+    data = uniform(8000, "t = w * (u < 0.1)")
+    data["rare"] = data.groupby("w").cumcount() < offered
+    data["t"] *= unit * ~data.rare
+    res = fit(data.eval("y = 2 * t + e"), "y ~ x + rare", takeup="t")
+    assert res.predict(data).isna().tolist() == (data.rare & named).tolist()
+
+
+@pytest.mark.filterwarnings("ignore::pacate.exceptions.InferenceWarning")
+@pytest.mark.filterwarnings("ignore::pacate.exceptions.PropensityWarning")
+def test_two_controls_who_took_up_do_not_show_that_the_offer_is_idle():
+    data = uniform(8000, "t = 1 * (u < 0.3 + 0.4 * w)")
+    data["rare"] = data.groupby("w").cumcount() < np.where(data.w, 100, 2)
+    data.loc[data.rare & (data.w == 0), "t"] = 1
+    res = fit(data.eval("y = 2 * t + e"), "y ~ x + rare", takeup="t")
+    assert res.predict(data).notna().all()
+
+
 def test_candidates_are_not_the_population():
     res = fit(uniform(2000, "y = w * (1 + z) + 3 * e"), "y ~ z")
     people = uniform(60_000, "y = 0", 1)
