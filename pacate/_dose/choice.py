@@ -68,9 +68,13 @@ class DoseScores(NamedTuple):
         """Yield a few of the rows at a time, with their (rows, doses) gains."""
         costs, places = self.menu.costs, np.arange(len(self.menu.costs))
         restricted = (np.diff(self.allowed, axis=0) < len(costs) - 1).any()
+        has_rebates = (self.price < 0).any() or (costs < 0).any()
         for own in np.array_split(rows, len(rows) * len(costs) // _CELLS + 1):
+            charge = np.outer(factor * self.price[own], costs)
+            if has_rebates:  # they free no budget, so the factor leaves them alone
+                charge = np.maximum(charge, np.outer(self.price[own], costs))
             gain = self.coefficients[:, own].T @ self.menu.basis
-            gain -= np.outer(factor * self.price[own], costs)
+            gain -= charge
             if restricted:
                 first, last = self.allowed[:, own, None]
                 gain[(places < first) | (places > last)] = -np.inf

@@ -166,3 +166,12 @@ def test_tied_rows():
         assert res.recommend(budget=200).tolist() == [0.5] * 1000 + [0] * 3000
     drawn = res.recommend(budget=200, rng=0)
     assert drawn.sum() == 500 and 0.2 < (drawn[:1000] > 0).mean() < 0.3
+
+
+def test_a_budget_does_not_raise_the_doses_that_earn_a_rebate():
+    data = dosed(1000).assign(price=lambda d: np.where(d.block == 0, -0.05, 0.4))
+    res = dose_model(data, cost="price", sigma=np.inf).fit()
+    free = data.price < 0
+    limited = res.recommend(data, budget=50)
+    close(limited[free], res.recommend(data)[free])
+    close(limited[~free], res.recommend(data[~free], budget=50))
