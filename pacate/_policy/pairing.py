@@ -57,9 +57,12 @@ def pair_rows(
             "Evaluate both models on the same rows of one frame, at one cost."
         )
     counts = np.ones(len(second)) if second.counts is None else second.counts
-    own = np.bincount(theirs, a.weigh(np.ones(len(a))))[theirs]
-    ratio = own / np.bincount(row, second.weights)[theirs]
-    if not np.allclose(ratio, ratio[0], 1e-9, 0):
+    own_weights = np.bincount(theirs, a.weigh(np.ones(len(a))))[theirs]
+    their_weights = np.bincount(row, second.weights)[theirs]
+    # Cross-multiplied, since a weight can be 0.
+    if not _same(
+        own_weights * their_weights.sum(), their_weights * own_weights.sum(), 1e-9
+    ):
         cause = "The two evaluations differ in their weights or freq_weights"
         if limited:
             raise DataError(f"{cause}, and so in their limits. Give both the same.")
@@ -76,7 +79,7 @@ def pair_rows(
     return Pairing(mine, row, counts, theirs)
 
 
-def _same(a: Array | None, b: Array | None) -> bool:
+def _same(a: Array | None, b: Array | None, rtol: float = 1e-12) -> bool:
     if a is None or b is None:
         return a is b
-    return a.shape == b.shape and np.allclose(a, b, 1e-12, 0)
+    return a.shape == b.shape and np.allclose(a, b, rtol, 0)

@@ -175,3 +175,14 @@ def test_a_budget_does_not_raise_the_doses_that_earn_a_rebate():
     limited = res.recommend(data, budget=50)
     close(limited[free], res.recommend(data)[free])
     close(limited[~free], res.recommend(data[~free], budget=50))
+
+
+@pytest.mark.parametrize("budget", [None, 100])
+def test_rows_of_no_weight_do_not_stop_a_comparison(budget):
+    res, holdout = dose_model(dosed(1000)).fit(), dosed(1000, 1)
+    holdout.loc[::10, "weight"] = 0
+    first, second = (
+        res.evaluate(holdout, weights="weight", budget=budget, menu=menu)
+        for menu in (None, [0.1, 1])
+    )
+    close(first.compare(second).value, first.value - second.value)
