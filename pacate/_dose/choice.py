@@ -55,6 +55,14 @@ class Mixture(NamedTuple):
         return values + self.part * (fn(self.dear) - values)
 
 
+def check_affordable(budget: float, cheapest: float) -> None:
+    if cheapest > budget * (1 + ROUNDING):
+        raise ValueError(
+            f"budget is {budget:g}, but even the cheapest doses cost {cheapest:g} in "
+            "all. Raise it, or score fewer rows."
+        )
+
+
 class DoseScores(NamedTuple):
     """Complete rows, with what gives their gain and price at each dose of a menu."""
 
@@ -101,11 +109,7 @@ class DoseScores(NamedTuple):
         cheap = dear = self.best()
         if self.spend(dear) > most:
             cheap = self.cheapest()
-        if self.spend(cheap) > most:
-            raise ValueError(
-                f"budget is {budget:g}, but even the cheapest doses cost "
-                f"{self.spend(cheap):g} in all. Raise it, or score fewer rows."
-            )
+        check_affordable(budget, self.spend(cheap))
         low, high = 0.0, 1.0  # the factor's inverse
         while high - low > max(_SAME_RETURN * high, 1 / _PROHIBITIVE):
             middle, trial = (low + high) / 2, cheap.copy()

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pacate._dose.choice import DoseScores, Menu, Mixture
+from pacate._dose.choice import DoseScores, Menu, Mixture, check_affordable
 from pacate._dose.curves import Spline, untried_ranges
 from pacate._dose.effects import DoseEffects, warn_if_untried
 from pacate._dose.projection import FlexibleCurve
@@ -102,12 +102,11 @@ class Valuation:
     ) -> Mixture:
         """Draw up each part's list, under its part of any budget."""
         cheap, dear, portion = np.empty((3, len(self.rows)))
-        total = self.sizes(self.rows).sum()
-        for part in self.parts:
-            scores = scores_of(part, budget is not None)
-            own = Limits(budget).for_part(scores.size.sum() / total).budget
-            if own is not None and at_least_cheapest:
-                own = max(own, scores.spend(scores.cheapest()))
+        by_part = [scores_of(part, budget is not None) for part in self.parts]
+        budgets: Sequence[float | None] = [None] * len(by_part)
+        if budget is not None:
+            budgets = _divide(budget, by_part, at_least_cheapest)
+        for part, scores, own in zip(self.parts, by_part, budgets, strict=True):
             found = scores.shared(own, self.sizes.divisible)
             cheap[part.rows], dear[part.rows], portion[part.rows] = found
         return Mixture(cheap, dear, portion)
@@ -168,3 +167,15 @@ class Valuation:
         if mass[self.effects.inside(doses, gaps)].sum() > _FEW_ROWS:
             used = doses[mass > 0]
             warn_if_untried(used[self.effects.inside(used, gaps)], gaps, "The list")
+
+
+def _divide(
+    budget: float, parts: Sequence[DoseScores], at_least_cheapest: bool
+) -> list[float]:
+    """Give each part the price of its cheapest doses, and of the rest by its size."""
+    least = np.array([part.spend(part.cheapest()) for part in parts])
+    if not at_least_cheapest:
+        check_affordable(budget, least.sum())
+    sizes = np.array([part.size.sum() for part in parts])
+    spare = max(budget - least.sum(), 0)
+    return (least + spare * sizes / sizes.sum()).tolist()

@@ -186,3 +186,13 @@ def test_rows_of_no_weight_do_not_stop_a_comparison(budget):
         for menu in (None, [0.1, 1])
     )
     close(first.compare(second).value, first.value - second.value)
+
+
+def test_every_fold_can_pay_for_its_cheapest_doses():
+    data = dosed(1000, kind="levels").eval("d = d + 1").eval("price = 0.1 + 0.3 * x")
+    res = dose_model(data, cost="price", **SPLINE).fit()
+    least = data.price.sum()
+    found = res.evaluate(budget=1.005 * least, progress=False)
+    assert least <= found.spend <= 1.005 * least
+    with pytest.raises(ValueError, match=f"cheapest doses cost {least:g} in all"):
+        res.evaluate(budget=0.99 * least, progress=False)
