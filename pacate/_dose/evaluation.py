@@ -77,7 +77,8 @@ class DoseEvaluation:
         The one dose for all that did best on the fitted rows. Under a budget it is
         the mean dose of a list drawn at random.
     spend : float
-        What the rule's doses cost in all. It is NaN in a pickle of an earlier release.
+        What the rule's doses take from a budget, to which a negative cost adds nothing.
+        It is NaN in a pickle of an earlier release.
     mean_dose : float
         The mean of the rule's doses.
     nobs : int

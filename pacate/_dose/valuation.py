@@ -76,7 +76,7 @@ class Valuation:
 
         projection, effect = flexible.estimate([*map(contrast, lists)])
         profit = effect - np.array([*map(extra_cost, lists)])
-        spend = float((self.price * lists[0].mean(self.cost_of) * size).sum())
+        spend = float(use(lists[0]) @ size)
         dose = np.array([doses.mean(np.asarray) for doses in lists])
         if budget is None:
             return Valued(dose, profit, spend)

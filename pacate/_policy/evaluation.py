@@ -137,7 +137,10 @@ class Evaluation(RankingMixin):
 
     @property
     def spend(self) -> float:
-        """What treating the listed rows costs in all, at any expected take-up."""
+        """What the list takes from a budget, at any expected take-up.
+
+        A negative cost counts in the profit, but pays for no other row.
+        """
         return float(self._spend)
 
     def _pickled_attributes(self) -> Json:
@@ -413,6 +416,6 @@ class _ListSums(NamedTuple):
         return cls(
             weights=block.sum_weights,
             treated=block.weigh(block.listed).sum(),
-            spend=block.weigh(block.on_list(block.expected_cost)).sum(),
+            spend=block.weigh(block.on_list(block.price)).sum(),
             ranked=block.effect is not None,
         )

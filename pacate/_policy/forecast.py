@@ -107,7 +107,7 @@ class Lister:
 
         def sums(block: ListedRows) -> Array:
             places = block.listed.sum(axis=0)
-            spend = block.on_list(np.maximum(block.expected_cost, 0))
+            spend = block.on_list(block.price)
             gain = block.on_list(block.residual(block.cost))
             return (np.array([places, spend, gain]) * sizes(block)).sum(axis=1)
 
@@ -166,7 +166,7 @@ def list_rows(
     def with_displaced(block: ListedRows) -> ListedRows:
         use = block.listed.sum(axis=0)
         if binding == "budget":
-            use = block.on_list(np.maximum(block.expected_cost, 0))
+            use = block.on_list(block.price)
         return replace(block, displaced=cutoff_gain * (use - mean_use))
 
     return Listed(listed.blocks.map(with_displaced), limits, binding)

@@ -77,6 +77,12 @@ class ListedRows(Block):
             return self.cost
         return self.cost * self.expected_takeup
 
+    @property
+    def price(self) -> Array:
+        """What each arm takes from a budget. A rebate is never spent on another row."""
+        price = np.maximum(self.cost, 0)
+        return price if self.expected_takeup is None else price * self.expected_takeup
+
     def scored(self, sizes: Sizes) -> Scored:
         return score_rows(self.predicted, self.cost, self.expected_takeup, sizes(self))
 

@@ -44,7 +44,7 @@ class Averages(NamedTuple):
     def of(cls, blocks: Blocks[ListedRows], sum_weights: float) -> Averages:
         def sums(block: ListedRows) -> list[Array]:
             gain = block.residual(block.cost)
-            price = np.maximum(block.expected_cost, 0)
+            price = block.price
             spend, share = block.on_list(price), block.listed.sum(axis=0)
             parts = [gain, price, spend, share, block.on_list(np.abs(gain))]
             return [block.weigh(part).sum(axis=-1) / sum_weights for part in parts]

@@ -175,6 +175,8 @@ def test_a_budget_does_not_raise_the_doses_that_earn_a_rebate():
     limited = res.recommend(data, budget=50)
     close(limited[free], res.recommend(data)[free])
     close(limited[~free], res.recommend(data[~free], budget=50))
+    holdout = dosed(1000, 1).assign(price=data.price)
+    close(res.evaluate(holdout, budget=50).spend, 50, 0.01)
 
 
 @pytest.mark.parametrize("budget", [None, 100])

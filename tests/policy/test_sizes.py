@@ -48,6 +48,21 @@ def test_the_same_money_buys_the_same_list_when_rows_are_dropped(keywords):
     assert "not on the list" in " ".join(str(found.summary()).split())
 
 
+def test_the_same_money_buys_the_same_list_when_some_costs_are_negative():
+    data, holdout = (
+        uniform(2000, "y = w * (2 + 2 * x) + e", seed).eval("price = 2 * u - 0.5")
+        for seed in (0, 1)
+    )
+    res = fit(data, cost="price")
+    listed = res.recommend(holdout, budget=200)
+    design = {**DESIGN, "cost": "price"}
+    today = pacate.evaluate(listed, holdout, outcome="y", **design)
+    close(today.spend, holdout.price[listed].clip(lower=0).sum())
+    found = res.evaluate(holdout, budget=today.spend)
+    close([found.spend, found.spend_curve(200).spend.iloc[0]], [today.spend] * 2)
+    close(found.compare(today).value, 0)
+
+
 def test_sampling_weights_count_in_the_limits_as_in_the_profit():
     data = uniform(16_000, "y = w * (2 + 4 * (x > 0.5)) + e").eval("vip = x > 0.5")
     data["weight"] = np.where(data.vip, 1, 9)
