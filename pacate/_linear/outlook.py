@@ -154,14 +154,25 @@ class OutlookMixin(BaseResults):
                 "candidates has freq_weights, but each row is enrolled whole. Pass one "
                 "row for each unit, without the column of counts."
             )
+        gain = stakes.gain
+        if (takeup := self._rule.expected_takeup(rows.design)) is not None:
+            # A row that no offer moves has a gain of 0, but no decision to learn about.
+            moved = takeup[0] > 0
+            gain = gain[:, moved[known]]
+            known = known & moved
+        if not known.any():
+            raise DataError(
+                "The offer moves no candidate's take-up, so enrolling them would teach "
+                "nothing. Pass candidates from other levels."
+            )
         unit = self._units_of(data, known)
-        closeness_by_unit = np.bincount(unit, closeness(stakes.gain, self.sigma))
+        closeness_by_unit = np.bincount(unit, closeness(gain, self.sigma))
         return Candidates(
             labels=rows.labels,
             complete=known,
             unit=unit,
             claim=closeness_by_unit / np.bincount(unit),
-            gain=stakes.gain,
+            gain=gain,
             design=self.model._moments.basis.transform.T @ rows.design[:, known],
         )
 

@@ -105,7 +105,8 @@ class Plan:
         ``benefit`` of that on the rest of the population; the test's ``cost``, with the
         rows that get the wrong arm; and the ``gain``, their difference.
     chance : Series or None
-        Each candidate's chance of enrolment; 0 for an incomplete row.
+        Each candidate's chance of enrolment; 0 for an incomplete row, and for one whose
+        take-up the offer does not move.
     assignment : DataFrame or None
         The enrolled candidates, by their labels, with the treatment drawn for each, its
         ``propensity`` and ``wave``, which is 2.

@@ -183,6 +183,21 @@ def test_candidates_are_not_the_population():
         benefit(people)
 
 
+def test_a_level_that_cannot_take_up_is_not_enrolled():
+    data, people = (uniform(4000, "blocked = x > 0.7", seed) for seed in (0, 1))
+    data["t"] = data.w * (data.u < 0.6) * ~data.blocked
+    with pytest.warns(InferenceWarning, match="does not move|is weak"):
+        res = fit(data.eval("y = t * (1 + z) + e"), "y ~ z + blocked", takeup="t")
+    mixed, able = (
+        res.plan(1e6, candidates=rows, n=500)
+        for rows in (people, people[~people.blocked])
+    )
+    assert not mixed.chance[people.blocked].any()
+    close(mixed.gain, able.gain)
+    with pytest.raises(DataError, match="moves no candidate"):
+        res.plan(1e6, candidates=people[people.blocked])
+
+
 def test_cv_is_checked_with_a_holdout_too(res):
     with pytest.raises(ValueError, match="cv must be"):
         res.evaluate(trial(seed=1), cv=-3)
