@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -179,7 +182,7 @@ class OutlookMixin(BaseResults):
     def _population(self, candidates: Data, cost: PerArm | None, root: Array) -> Stakes:
         """Return what is at stake on rows like the fitted ones."""
         try:
-            return self._stakes(None, cost, root)[0]
+            fitted = self._rows(None)
         except NotApplicableError:
             warn(
                 "The fitted rows are not in memory, so the candidates stand for the "
@@ -188,16 +191,16 @@ class OutlookMixin(BaseResults):
                 DataWarning,
             )
             return self._stakes(candidates, cost, root)[0]
-        except DataError:  # the cost is given row by row, for the candidates alone
-            means = np.nanmean(self._rows(candidates).costs(cost), axis=1)
+        offered = self._rows(candidates)
+        if not _suits_fitted_rows(cost, fitted, offered):
             warn(
                 "cost is not known for the fitted rows, so the population is given the "
                 "candidates' mean cost. Pass the name of a column that both have.",
                 DataWarning,
             )
-            return self._stakes(
-                None, dict(zip(self.arms[1:], means, strict=True)), root
-            )[0]
+            means = np.nanmean(offered.costs(cost), axis=1)
+            cost = dict(zip(self.arms[1:], means, strict=True))
+        return self._stakes(None, cost, root)[0]
 
     def _units_of(self, candidates: Data, known: Array) -> Array:
         if not (groups := self._info.spec["groups"]):
@@ -210,3 +213,19 @@ class OutlookMixin(BaseResults):
                 "the one column of groups."
             )
         return pd.factorize(labels)[0]
+
+
+def _suits_fitted_rows(cost: PerArm | None, fitted: Rows, candidates: Rows) -> bool:
+    """Say whether the candidates' cost can be read for the fitted rows too."""
+    try:
+        fitted.costs(cost)
+    except DataError:
+        return False
+    parts: Iterable[Any] = cost.values() if isinstance(cost, Mapping) else [cost]
+    has_arrays = any(np.ndim(part) for part in parts)
+    if not has_arrays or not np.ptp(candidates.costs(cost), axis=1).any():
+        return True
+    # An array belongs to the candidates, even if the fitted rows are as many.
+    complete = ~np.isnan(candidates.design).any(axis=0)
+    design = candidates.design[:, complete]
+    return design.shape == fitted.design.shape and np.allclose(design, fitted.design)

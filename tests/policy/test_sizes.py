@@ -183,6 +183,22 @@ def test_candidates_are_not_the_population():
         benefit(people)
 
 
+def test_the_candidates_costs_are_not_lent_to_as_many_fitted_rows():
+    data, people = (uniform(2000, "y = w * (1 + z) + e", seed) for seed in (0, 1))
+    res = fit(data.eval("price = 1 + z / 2"), "y ~ z")
+
+    def gain(rows, cost):
+        return res.plan(1e5, candidates=rows, n=100, cost=cost).gain
+
+    prices = (1 + people.z / 2).to_numpy()
+    with pytest.warns(DataWarning, match="candidates' mean cost"):
+        as_many = gain(people, prices)
+    with pytest.warns(DataWarning, match="candidates' mean cost"):
+        close(as_many, gain(people.assign(quote=prices), "quote"))
+    own = data.eval("price = 1 + z / 2")
+    close(gain(own, own.price.to_numpy()), gain(own, "price"))
+
+
 def test_a_level_that_cannot_take_up_is_not_enrolled():
     data, people = (uniform(4000, "blocked = x > 0.7", seed) for seed in (0, 1))
     data["t"] = data.w * (data.u < 0.6) * ~data.blocked
