@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from pacate._backends.basis import linear_combination
-from pacate._backends.blocks import Block
+from pacate._backends.blocks import Block, Blocks
 from pacate._data.experiment import Experiment
 from pacate._fitting.design_moments import DesignMoments
 from pacate._frames.table import describe
@@ -23,6 +23,7 @@ from pacate._inference.unmoved import (
     WEAK_F,
     Level,
     levels_of,
+    steadied,
     unmoved_levels,
 )
 from pacate._outcomes.features import FeatureModel
@@ -99,6 +100,12 @@ class FirstStage:
         return cls(
             params, mean, f_statistic, weak_share, unmoved_levels(blocks, levels, mean)
         )
+
+    def for_fitting(self, blocks: Blocks) -> Blocks:
+        """Return the rows, with any unmoved level kept from disturbing the rest."""
+        if not self.unmoved:
+            return blocks
+        return blocks.map(partial(steadied, self.unmoved, self.mean))
 
     def cautions(self) -> list[Diagnostic]:
         return [*self._unmoved_cautions(), *self._weak_cautions()]

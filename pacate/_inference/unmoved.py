@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from pacate._typing import Array
 WEAK_F = 10  # the rule of thumb of Staiger and Stock (1997)
 NEGLIGIBLE = 0.1  # as a share of the average first stage
 _FEWEST_TAKERS = 10  # where so many are expected, 1 level in 20,000 has none
+_TOKEN = 1e-3  # of the average first stage: enough to solve for, too little to bias
 
 
 @pickled
@@ -120,3 +122,17 @@ def unmoved_levels(blocks: Blocks, levels: list[Level], average: float) -> list[
         & (first_stage + 2 * se < average / 2)
     )
     return [level for level, found in zip(levels, unmoved, strict=True) if found]
+
+
+def steadied(levels: Sequence[Level], average: float, block: Block) -> Block:
+    """Give the rows of unmoved levels a small, constant D*, for the fit alone.
+
+    Their own D* is noise about 0. A level's coefficient is divided by its mean, and so
+    can be huge; times the noise, it would swamp the equations of all the others.
+    """
+    inside = np.any([level.holds(block.design) for level in levels], axis=0)
+    return replace(
+        block,
+        dstar=np.where(inside, _TOKEN * average, np.asarray(block.dstar)),
+        ipw_dstar=np.where(inside, 0.0, np.asarray(block.ipw_dstar)),
+    )

@@ -70,8 +70,9 @@ def assess_fit(
         not problem.blocks.cached,
     )
     if solution.converged:
+        fitted = replace(experiment, blocks=problem.blocks)
         covariance = estimate_covariance(
-            experiment, problem, fit_stats, kind, cov_kwds, progress, meat
+            fitted, problem, fit_stats, kind, cov_kwds, progress, meat
         )
         diagnostic = diagnose_attention(
             problem, fit_stats, model._info, covariance.n_cluster_dims

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,7 @@ from statsmodels.base.data import PandasData
 from statsmodels.base.model import GenericLikelihoodModel
 
 from pacate._backends.basis import weighted_gram
-from pacate._backends.blocks import Block
+from pacate._backends.blocks import ArrayBlocks, Block, Blocks
 from pacate._base.model import BaseModel
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._fitting.design_moments import DesignMoments
@@ -27,6 +27,8 @@ from pacate._typing import Array, ByArmTable, Json
 from pacate._util import listing
 from pacate.distributions import Threshold
 from pacate.exceptions import NotApplicableError
+
+AnyBlocks = TypeVar("AnyBlocks", bound=Blocks)
 
 _LAZY = ("data", "endog", "exog")
 
@@ -125,10 +127,14 @@ class BaseLinearModel(BaseModel, GenericLikelihoodModel):
         weak = [] if self._first_stage is None else self._first_stage.cautions()
         return [*weak, *check_adjustment(self._experiment_for("fit"), self._moments)]
 
+    def _for_fitting(self, blocks: AnyBlocks) -> AnyBlocks:
+        if self._first_stage is None:
+            return blocks
+        return cast(AnyBlocks, self._first_stage.for_fitting(blocks))
+
     def _problem(self, feature: str) -> Problem:
-        return Problem(
-            self._experiment_for(feature).blocks, self._moments, self._objective
-        )
+        blocks = self._for_fitting(self._experiment_for(feature).blocks)
+        return Problem(blocks, self._moments, self._objective)
 
     def _label(self, by_arm: Array, feature: str) -> ByArmTable:
         index = self._experiment_for(feature).index(feature)
@@ -179,7 +185,8 @@ class BaseLinearModel(BaseModel, GenericLikelihoodModel):
         return partial(_terms, self._objective, self._by_arm(params), self._sigma)
 
     def _per_row(self, params: ArrayLike, feature: str) -> tuple[RowTerms, Array]:
-        rows = self._experiment_for(feature).given_rows(feature)
+        given = ArrayBlocks(self._experiment_for(feature).given_rows(feature))
+        rows = self._for_fitting(given).rows
         return self._at(params)(rows), rows.design
 
     def loglike(self, params: ArrayLike) -> float:

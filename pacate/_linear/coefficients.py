@@ -499,10 +499,9 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
             Of the coefficients, one row per draw that converged.
         """
         self._need_errors("bootstrap")
-        experiment, problem = (
-            self.model._experiment_for("bootstrap"),
-            self.model._problem("bootstrap"),
-        )
+        problem = self.model._problem("bootstrap")
+        experiment = self.model._experiment_for("bootstrap")
+        experiment = replace(experiment, blocks=problem.blocks)
         draws = bootstrap(experiment, problem, self._fit.fit_stats, nrep, rng, progress)
         draws = draws @ self._transform.T
         if store:

@@ -201,7 +201,8 @@ def refit(
     rows: Block, model: BaseLinearModel, search: Search | None, alpha: float
 ) -> tuple[Problem, Solution]:
     """Repeat a model's fit on some of its rows, choosing sigma again if it was."""
-    info, blocks, sigma = model._info, ArrayBlocks(rows), float(model.sigma)
+    info, sigma = model._info, float(model.sigma)
+    blocks = model._for_fitting(ArrayBlocks(rows))
     moments = replace(design_moments(blocks), mixing=model._moments.mixing)
     problem = Problem(blocks, moments, model._objective)
     if search is not None:

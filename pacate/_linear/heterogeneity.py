@@ -113,8 +113,9 @@ def run_test(
     null = Null.of(constraints, res.model._moments)
     if key not in known:
         experiment = res._experiment_for(f"method={method!r}")
+        blocks = res.model._for_fitting(experiment.blocks)
         with single_threaded_blas():
-            statistic = score_statistic(experiment.blocks, null, res._sampling)
+            statistic = score_statistic(blocks, null, res._sampling)
         caution = _untestable(experiment, res.model._moments, constraints) or singular
         known[key] = ScoreTest(statistic.pvalue, caution)
     if method != "randomization":

@@ -13,6 +13,7 @@ from pacate._backends.threads import single_threaded_blas
 from pacate._base.model import FormulaCall, ModelKeywords, resolve_threshold
 from pacate._data.experiment import Experiment
 from pacate._data.keywords import check_keywords, expand_keywords
+from pacate._fitting.design_moments import design_moments
 from pacate._fitting.newton import Solution
 from pacate._fitting.objective import objective_for
 from pacate._fitting.optimizers import Optimizer, OptimizerOptions
@@ -62,6 +63,8 @@ class LinearModel(BaseLinearModel, Generic[R]):
         warn_if_arms_are_predictable(self._moments, self._info)
         if experiment.info.outcome_settings.has_takeup:
             self._first_stage = FirstStage.fit(experiment, self._moments)
+            if self._first_stage.unmoved:
+                self._moments = design_moments(self._for_fitting(experiment.blocks))
         self._restore()
 
     def _clustered_by(self, groups: Columns) -> Self:
@@ -116,9 +119,8 @@ class LinearModel(BaseLinearModel, Generic[R]):
                 )
             search = replace(search, sigmas=(math.inf,))
         experiment = self._experiment_for("select_sigma")
-        problem = replace(
-            self._problem("select_sigma"), blocks=experiment.folded(search.folds)
-        )
+        folded = self._for_fitting(experiment.folded(search.folds))
+        problem = replace(self._problem("select_sigma"), blocks=folded)
         family = self._family(problem, search.folds)
         steps = len(search.sigmas or [math.inf, *family.grid]) * len(search.alphas)
         with (

@@ -165,6 +165,31 @@ def test_two_controls_who_took_up_do_not_show_that_the_offer_is_idle():
     assert res.predict(data).notna().all()
 
 
+@pytest.mark.filterwarnings("ignore::pacate.exceptions.InferenceWarning")
+@pytest.mark.parametrize("sigma", [np.inf, "cv"])
+@pytest.mark.parametrize("seed", range(8))
+def test_such_a_level_does_not_spoil_the_other_coefficients(seed, sigma):
+    data = uniform(6000, "blocked = x > 0.7", seed)
+    data["t"] = data.w * (data.u < 0.6) * ~data.blocked
+    data = data.eval("y = t * (1 + z) + 2 * e")
+    res = fit(data, "y ~ z + blocked", takeup="t", sigma=sigma)
+    # Each row's Y* has a variance of 16, and a part 0.6 * 0.7 of the slope.
+    se = 4 / (0.6 * 0.7 * np.sqrt(6000))
+    close(res.bse.z, se, 0.2)
+    assert abs(res.params.z - 1) < 3.5 * se
+    assert res.regret().expected < 0.005
+    found = res.evaluate(cv=3, progress=False)
+    assert abs(found.value - 0.6 * 0.7 / np.sqrt(2 * np.pi)) < 3 * found.se
+
+
+@pytest.mark.filterwarnings("ignore::pacate.exceptions.InferenceWarning")
+def test_nor_their_bootstrap():
+    data = uniform(3000, "blocked = x > 0.7")
+    data["t"] = data.w * (data.u < 0.6) * ~data.blocked
+    res = fit(data.eval("y = t * (1 + z) + 2 * e"), "y ~ z + blocked", takeup="t")
+    close(res.model.fit(cov_type="bootstrap").bse.z, res.bse.z, 0.25)
+
+
 def test_candidates_are_not_the_population():
     res = fit(uniform(2000, "y = w * (1 + z) + 3 * e"), "y ~ z")
     people = uniform(60_000, "y = 0", 1)
