@@ -23,6 +23,7 @@ from pacate._typing import Array
 
 _GRID_SIZE = 12
 _VARIANCE_FLOOR = 0.5  # as a share of the typical direction's
+_UNMOVED = 0.01  # a first stage under this share of the typical one shows nothing
 
 
 @pickled
@@ -137,7 +138,7 @@ def shrink_fit(
     bread, plain_bread = np.linalg.inv(-fit.hessian), np.linalg.inv(moments.gram)
     own = scores.combine(np.hstack([bread, 0 * bread]))
     gap = scores.combine(np.hstack([bread, -plain_bread]))
-    share = _prob_not_zero(fit.coef - moments.ols, gap, moments.nobs)
+    share = _prob_not_zero(fit.coef - moments.ols, gap, moments)
     aligned = _shrink_table(moments, fit.coef, own, bases)
     parts = [
         [
@@ -152,15 +153,26 @@ def shrink_fit(
     return Posterior(parts, cov, (1 - share) * plain.sampling + share * own.cov, share)
 
 
-def _floored(cov: Array, df: float) -> tuple[Array, Array, float]:
+def _unknown_directions(moments: DesignMoments) -> int:
+    """Count the directions in which an offer moves no take-up."""
+    if moments.first_stage is None:
+        return 0
+    eigvals = np.linalg.eigvalsh(moments.first_stage)
+    return int((np.abs(eigvals) < _UNMOVED * moments.dstar_scale).sum())
+
+
+def _floored(cov: Array, df: float, unknown: int) -> tuple[Array, Array, float]:
     """Return eigenvalues and vectors of a covariance, and its typical eigenvalue.
 
     Small ones are raised. They come from few clusters, or from a level with no
-    events, and would claim a precision that the data do not have.
+    events, and would claim a precision that the data do not have. The largest are
+    not typical if they belong to ``unknown`` directions.
     """
     eigvals, eigvecs = np.linalg.eigh(cov)
+    estimable = eigvals[-int(min(len(cov), df)) :]
+    known = estimable[: max(len(estimable) - unknown, 1)]
     typical = max(
-        float(np.median(eigvals[-int(min(len(cov), df)) :])),
+        float(np.median(known)),
         1e-12 * eigvals[-1],
         1e-150,
     )
@@ -174,11 +186,12 @@ def _prior_variances(estimate: Array, typical: float, units: float) -> Array:
     )
 
 
-def _prob_not_zero(estimate: Array, errors: Means, nobs: int) -> float:
+def _prob_not_zero(estimate: Array, errors: Means, moments: DesignMoments) -> float:
     """Weigh zero, at even odds, against a normal prior of unknown variance."""
-    eigvals, eigvecs, typical = _floored(errors.cov, errors.df)
+    unknown = _unknown_directions(moments)
+    eigvals, eigvecs, typical = _floored(errors.cov, errors.df, unknown)
     ratios = (
-        _prior_variances(estimate, typical, min(nobs, errors.df + 1))[:, None]
+        _prior_variances(estimate, typical, min(moments.nobs, errors.df + 1))[:, None]
         / len(estimate)
         / eigvals
     )
@@ -228,7 +241,7 @@ def _shrink_arm(
         return [NormalPart(1.0, coef, cov, False)], identity
     slopes = linalg.null_space(moments.center[None]).T
     raw = slopes @ cov @ slopes.T
-    eigvals, eigvecs, typical = _floored(raw, df)
+    eigvals, eigvecs, typical = _floored(raw, df, _unknown_directions(moments))
     cov = cov + slopes.T @ ((eigvecs * eigvals) @ eigvecs.T - raw) @ slopes
     # To coordinates in which V is the identity, and the prior on all terms diagonal.
     standardize = (eigvecs / np.sqrt(eigvals)).T @ slopes

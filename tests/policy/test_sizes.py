@@ -178,6 +178,7 @@ def test_such_a_level_does_not_spoil_the_other_coefficients(seed, sigma):
     close(res.bse.z, se, 0.2)
     assert abs(res.params.z - 1) < 3.5 * se
     assert res.regret().expected < 0.005
+    close(res.shrink().params.z, res.params.z, 0.1)  # it is eight errors from 0
     found = res.evaluate(cv=3, progress=False)
     assert abs(found.value - 0.6 * 0.7 / np.sqrt(2 * np.pi)) < 3 * found.se
 
