@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pacate import BayesianCATE, MultiArmCATE, ProfitAlignedCATE
+import pacate
+from pacate import MultiArmCATE, ProfitAlignedCATE
 
 FORMULA = "y ~ x + z + region"
 
@@ -97,4 +98,4 @@ def raw_trial(rows=6000, seed=0):
 
 def bayesian(data, formula=FORMULA, **keywords):
     keywords = {"treatment": "w", "cost": 1.0, **keywords}
-    return BayesianCATE.from_formula(formula, data, **keywords).fit()
+    return pacate.BayesianCATE.from_formula(formula, data, **keywords).fit()

@@ -3,132 +3,110 @@
     python examples/benchmark/real_trials.py path/to/trials [--part planted]
 
 The folder holds one CSV file for each trial, with the outcome y, the treatment w
-(or the offer z), covariates x_*, and perhaps cluster. Needs the extras peers and
-boosting. The manual's page on real trials defines the figures.
+(or the offer z), covariates x_*, and perhaps cluster and block. Needs the extras peers
+and boosting. The manual's page on real trials defines the figures.
 """
 
 import argparse
 import os
+import pickle
+import pkgutil
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import trials
+from peers import PEERS
 from threadpoolctl import threadpool_limits
 
-from pacate import ProfitAlignedCATE
-
-OURS = ["default", "linear", "shrunk", "boosted"]
-PEERS = ["lasso", "forest", "T", "S", "X"]
-SPREADS = (0.1, 0.2)  # of the planted effects, in standard deviations of the outcome
+import pacate
 
 
-def peer_effects(name, split):
-    """Return a peer's predicted effects on the test rows. None depends on the cost."""
-    from econml import grf, metalearners
-    from lightgbm import LGBMRegressor
-    from sklearn.dummy import DummyClassifier
-    from sklearn.linear_model import LassoCV
-    from sklearn.pipeline import make_pipeline
-    from sklearn.preprocessing import StandardScaler
-
-    both = trials.dummies(pd.concat([split.train, split.test])).to_numpy()
-    x, new = np.split(both, [len(split.train)])
-    y, w = split.train.y.to_numpy(), split.train.w.to_numpy()
-    if name in ("lasso", "forest"):
-        ystar = trials.doubly_robust(split.train)
-        if name == "lasso":
-            lasso = make_pipeline(StandardScaler(), LassoCV(cv=5))
-            return lasso.fit(x, ystar).predict(new)
-        # The outcome less its cross-fitted prediction, recovered from Y*.
-        e = w.mean()
-        centred = (ystar - ystar.mean()) * np.where(w, e, e - 1) + (
-            w - e
-        ) * ystar.mean()
-        forest = grf.CausalForest(n_jobs=1, random_state=0)
-        return forest.fit(x, w, centred).predict(new).ravel()
-    trees = LGBMRegressor(num_leaves=8, learning_rate=0.05, n_jobs=1, verbose=-1)
-    learner = {
-        "T": metalearners.TLearner(models=trees),
-        "S": metalearners.SLearner(overall_model=trees),
-        "X": metalearners.XLearner(models=trees, propensity_model=DummyClassifier()),
-    }[name]
-    return learner.fit(y, w, X=x).effect(new)
+def bayesian(split):
+    """The default rule, on the columns as they are in the file."""
+    formula = "y ~ " + " + ".join(trials.covariates(split.train))
+    res = pacate.BayesianCATE.from_formula(
+        formula, split.raw_train, cost=split.average, **trials.keywords(split.train)
+    ).fit()
+    return res.predict(split.raw_test)
 
 
-def decisions(methods, split):
-    """Yield each method's name, a cost, and whom it treats at that cost."""
-    train, test = split.train, split.test
-    formula, design = trials.formula(train), trials.keywords(train)
-    peers = {name: peer_effects(name, split) for name in methods if name in PEERS}
-
-    @cache
-    def linear(cost, model):
-        return ProfitAlignedCATE.from_formula(
-            formula, train, cost=cost, outcome_model=model, **design
-        ).fit(progress=False)
-
-    def boosted(cost):
-        from pacate.boosting import BoostedCATE
-
-        return BoostedCATE.from_formula(formula, train, cost=cost, **design).fit(
-            progress=False
-        )
-
-    ours = {
-        "default": lambda cost: linear(cost, None),
-        "linear": lambda cost: linear(cost, "linear"),
-        "shrunk": lambda cost: linear(cost, "linear").shrink(),
-        "boosted": boosted,
-    }
-    for cost in np.multiply(trials.COST_MULTIPLES, split.average):
-        for name in methods:
-            effect = peers[name] if name in peers else ours[name](cost).predict(test)
-            yield name, cost, np.asarray(effect) >= cost
+def tidy_fit(build, split, **keywords):
+    keywords.update(trials.keywords(split.train), cost=split.average)
+    model = build.from_formula(trials.formula(split.train), split.train, **keywords)
+    return model.fit(progress=False)
 
 
-def splits(path, part, seed):
-    """Yield each split of a trial, with the shape of its effect."""
-    data = trials.read_trial(path)
+def boosted(split):
+    from pacate.boosting import BoostedCATE
+
+    return tidy_fit(BoostedCATE, split).predict(split.test)
+
+
+def shrunk(split):
+    res = tidy_fit(pacate.ProfitAlignedCATE, split, outcome_model="linear")
+    return res.shrink().predict(split.test)
+
+
+def plain(split):
+    return tidy_fit(pacate.ProfitAlignedCATE, split).predict(split.test)
+
+
+METHODS = {method.__name__: method for method in (bayesian, boosted, shrunk, plain)}
+METHODS.update(PEERS)
+
+
+def cached(folder, name, compute):
+    """Keep a result on disk, so that a long run can be resumed or extended."""
+    if folder is None:
+        return compute()
+    path = folder / f"{name.replace(':', '.')}.pickle"
+    if not path.exists():
+        draft = path.with_suffix(f".{os.getpid()}")
+        draft.write_bytes(pickle.dumps(compute()))
+        draft.rename(path)
+    return pickle.loads(path.read_bytes())
+
+
+def measure(path, seed, args):
+    """Return a row for each split and method. Each is fitted once, for all costs."""
+    trial, rows = path.name.split(".")[0], []
+    key = f"{args.part}-{trial}-{seed}"
+    make = trials.real_splits if args.part == "real" else trials.planted_splits
     rng = np.random.default_rng([seed, *path.name.encode()])
-    if part == "real":
-        yield from (("real", split) for split in trials.real_splits(data, rng))
-    else:
-        for shape in trials.SHAPES:
-            for spread in SPREADS:
-                yield shape, trials.planted_split(data, shape, spread, rng)
-
-
-def measure(path, args):
-    rows = []
     with warnings.catch_warnings(), threadpool_limits(1):
         warnings.simplefilter("ignore")  # a fit that warns counts like any other
-        for shape, split in splits(path, args.part, args.seed):
-            judge = split.gain if args.part == "real" else split.regret
-            for method, cost, treat in decisions(args.methods, split):
-                rows.append(
-                    (path.name.split(".")[0], shape, method, judge(treat, cost))
-                )
-    return pd.DataFrame(rows, columns=["trial", "shape", "method", "figure"])
+        splits = cached(args.cache, key, lambda: list(make(path, rng)))
+        for name in args.methods:
+            method = METHODS.get(name) or pkgutil.resolve_name(name)
+
+            def figures(method=method):
+                return [split.judge(np.asarray(method(split))) for split in splits]
+
+            found = cached(args.cache, f"{key}-{name}", figures)
+            for split, figure in zip(splits, found, strict=True):
+                rows.append((trial, seed, split.shape, name, figure))
+    return pd.DataFrame(rows, columns=["trial", "seed", "shape", "method", "figure"])
 
 
 def report(figures, part):
     table = figures.pivot_table("figure", "trial", "method", sort=False)
-    summary = {"mean": table.mean(), "  its se": table.sem()}
-    for rival in ("lasso", "boosted"):
-        if rival in table:
-            gaps = table.sub(table[rival], axis=0)
-            summary[f"less {rival}"], summary[f"  paired se ({rival})"] = (
-                gaps.mean(),
-                gaps.sem(),
-            )
+    gaps = table.rsub(table.iloc[:, 0], axis=0)
+    summary = {
+        "mean": table.mean(),
+        f"{table.columns[0]} less it": gaps.mean(),
+        "  paired se": gaps.sem(),
+    }
     if part == "real":
         print("Gain over the blanket rule, in thousandths of the outcome's sd")
-        summary["trials losing over 0.5"] = (table < -0.5).sum()
+        summary["worst trial"] = table.min()
+        summary["first 13"] = table[table.index.isin(trials.FIRST)].mean()
+        summary["later 10"] = table[table.index.isin(trials.LATER)].mean()
+        by_seed = figures.pivot_table("figure", ["seed", "trial"], "method")
+        summary.update(by_seed.groupby("seed").mean().T.add_prefix("splits "))
     else:
         print("Regret, in thousandths of the outcome's sd")
         summary.update(figures.pivot_table("figure", "method", "shape", sort=False))
@@ -148,15 +126,24 @@ if __name__ == "__main__":
         help="by default the headline ones, or all if none is there",
     )
     parser.add_argument(
-        "--methods", nargs="+", choices=OURS + PEERS, default=OURS + PEERS
+        "--methods",
+        nargs="+",
+        default=list(METHODS),
+        help=f"of {', '.join(METHODS)}; or module:function, from a split to effects",
     )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    parser.add_argument("--cache", type=Path, help="a folder for splits and results")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     args = parser.parse_args()
     paths = {
         path.name.split(".")[0]: path for path in sorted(args.folder.glob("*.csv*"))
     }
-    names = args.trials or [name for name in trials.HEADLINE if name in paths] or paths
+    headline = trials.FIRST + (trials.LATER if args.part == "real" else [])
+    names = args.trials or [name for name in headline if name in paths] or paths
     with ProcessPoolExecutor(args.jobs, get_context("spawn")) as pool:
-        parts = [pool.submit(measure, paths[name], args) for name in names]
+        parts = [
+            pool.submit(measure, paths[name], seed, args)
+            for seed in args.seeds
+            for name in names
+        ]
         report(pd.concat(part.result() for part in parts), args.part)

@@ -1,14 +1,12 @@
 """Real trials, split for training and testing, with real or planted effects."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
 import pacate
 
 # The trials of the headline figure: randomised, with one treatment and covariates.
-HEADLINE = [
+FIRST = [
     "actg175",
     "airbnb_names",
     "bruhn_finlit",
@@ -23,18 +21,41 @@ HEADLINE = [
     "morocco_microcredit",
     "star_kindergarten",
 ]
-SHAPES = ("none", "line", "step", "interaction", "risk")
+# Kept aside until the default rule was settled.
+LATER = [
+    "achievement_awards",
+    "illinois_wellness",
+    "microcredit_hyderabad",
+    "penn_bonus",
+    "progresa",
+    "resumes_bertrand",
+    "resumes_kline",
+    "secrecy_connecticut",
+    "tax_letters",
+    "wikipedia_thanks",
+]
+# The last two are unlike any of the default rule's candidates.
+SHAPES = ("none", "line", "step", "interaction", "risk", "wave", "pocket")
+SPREADS = (0.1, 0.2)  # of the planted effects, in standard deviations of the outcome
 COST_MULTIPLES = (0.5, 1.0, 1.5)
 LARGE, PART = 30_000, 12_000
 
 
 def read_trial(path):
-    """Return y in standard deviations, w, cluster, block and complete covariates."""
+    """Return y in standard deviations, w, its chance e, any cluster, and covariates."""
     raw = pd.read_csv(path)
     if "dose" in raw:  # as two arms: the higher doses against the lower
         raw["w"] = (raw.dose > raw.dose.median()).astype(int)
     data = pd.DataFrame({"y": raw.y / raw.y.std(), "w": raw.get("z", raw.get("w"))})
-    data = data.join(raw.filter(["cluster", "block"]))
+    data = data.join(raw.filter(["cluster", "block"])).dropna()
+    data["e"] = data.w.groupby(data.get("block", 0 * data.w)).transform("mean")
+    data = data[data.e.between(0, 1, "neither")].join(raw.filter(regex="^x_"))
+    return data.reset_index(drop=True)
+
+
+def tidied(raw):
+    """Fill the gaps and merge the rare levels, for methods that cannot take them."""
+    data = raw.copy()
     for name, column in raw.filter(regex="^x_").items():
         if pd.api.types.is_numeric_dtype(column):
             data[name] = column.fillna(column.median())
@@ -43,7 +64,7 @@ def read_trial(path):
             data[name] = column.where(
                 column.map(column.value_counts()) >= 0.01 * len(raw), "other"
             )
-    return data.dropna().reset_index(drop=True)
+    return data
 
 
 def covariates(data):
@@ -55,7 +76,11 @@ def dummies(data):
 
 
 def keywords(data):
-    return {"treatment": "w", "groups": "cluster" if "cluster" in data else None}
+    return {
+        "treatment": "w",
+        "groups": "cluster" if "cluster" in data else None,
+        "propensity": "e" if data.e.nunique() > 1 else None,
+    }
 
 
 def formula(data):
@@ -106,35 +131,43 @@ def without_unseen_levels(train, test):
     return test
 
 
-@dataclass
 class Split:
     """Rows to learn from, and rows on which ``effect`` judges the decisions."""
 
-    train: pd.DataFrame
-    test: pd.DataFrame
-    effect: np.ndarray
-    average: float  # the costs are multiples of this
-
-    def __post_init__(self):
-        self.test = without_unseen_levels(self.train, self.test)
+    def __init__(self, raw, mask, effect, shape="real", average=None):
+        data = tidied(raw)
+        self.raw_train, self.raw_test = raw[mask], raw[~mask]
+        self.train = data[mask]
+        self.test = without_unseen_levels(self.train, data[~mask])
+        self.ystar = doubly_robust(self.train)
+        # The costs are multiples of this.
+        self.average = self.ystar.mean() if average is None else average
+        self.effect, self.shape = effect[~mask], shape
+        if shape == "real":
+            self.effect = self.effect - self.effect.mean() + self.average
 
     def profit(self, treat, cost):
         return 1000 * np.mean(treat * (self.effect - cost))
 
-    def gain(self, treat, cost):
-        """Over treating all or none. At a cost equal to the average, a random list."""
-        return self.profit(treat, cost) - 1000 * max(self.average - cost, 0)
+    def judge(self, predicted):
+        """Return the mean over costs of the gain or, if the truth is known, the regret.
 
-    def regret(self, treat, cost):
-        return self.profit(self.effect >= cost, cost) - self.profit(treat, cost)
+        The gain is over treating all or none; at the average effect, a random list.
+        """
+        figures = []
+        for cost in np.multiply(COST_MULTIPLES, self.average):
+            profit = self.profit(predicted >= cost, cost)
+            if self.shape == "real":
+                figures.append(profit - 1000 * max(self.average - cost, 0))
+            else:
+                figures.append(self.profit(self.effect >= cost, cost) - profit)
+        return np.mean(figures)
 
 
-def real_splits(data, rng):
-    judge = doubly_robust(data)
-    for mask in training_masks(data, rng):
-        train, effect = data[mask], judge[~mask]
-        average = doubly_robust(train).mean()
-        yield Split(train, data[~mask], effect - effect.mean() + average, average)
+def real_splits(path, rng):
+    raw = read_trial(path)
+    judge = doubly_robust(tidied(raw))
+    return (Split(raw, mask, judge) for mask in training_masks(raw, rng))
 
 
 def planted_effect(data, shape, rng):
@@ -151,17 +184,41 @@ def planted_effect(data, shape, rng):
         risk = LGBMRegressor(num_leaves=8, learning_rate=0.05, n_jobs=1, verbose=-1)
         pattern = pd.Series(risk.fit(z, data.y).predict(z)).rank().to_numpy()
     else:
-        pattern = {"line": a + b + c, "step": 1.0 * (a > 0), "interaction": a * b}[
-            shape
-        ]
+        patterns = {
+            "line": a + b + c,
+            "step": 1.0 * (a > 0),
+            "interaction": a * b,
+            "wave": np.sin(1.5 * (a + b) + 1),
+            "pocket": np.exp(-((a - 0.5) ** 2 + (b + 0.5) ** 2 + (c - 0.5) ** 2) / 2),
+        }
+        pattern = patterns[shape]
     return (pattern - pattern.mean()) / pattern.std()
 
 
-def planted_split(data, shape, spread, rng, average=0.15):
-    """Draw the treatment afresh, so that the only effect is the one added here."""
+def redrawn(data, rng):
+    """Shuffle the treatment within any blocks, by whole clusters if it came so."""
     unit = pd.factorize(data.get("cluster", data.index))[0]
-    w = (rng.random(unit.max() + 1) < data.w.mean()).astype(int)[unit]
-    effect = average + spread * planted_effect(data, shape, rng)
-    data = data.assign(w=w, y=data.y + w * effect)
-    mask = next(training_masks(data, rng))
-    return Split(data[mask], data[~mask], effect[~mask], average)
+    if data.w.groupby(unit).nunique().max() > 1:  # it was drawn within the clusters
+        unit = np.arange(len(data))
+    first = np.unique(unit, return_index=True)[1]
+    block = pd.factorize(data.get("block", 0 * data.w))[0][first]
+    w = np.empty(len(first), dtype=int)
+    shuffled = np.lexsort((rng.random(len(first)), block))
+    w[shuffled] = data.w.to_numpy()[first][np.argsort(block, kind="stable")]
+    return data.assign(w=w[unit])
+
+
+def planted_trial(raw, shape, spread, rng, average=0.15):
+    """Draw the treatment afresh, so that the only effect is the one added here."""
+    unit = pd.factorize(raw.get("cluster", raw.index))[0]
+    w = (rng.random(unit.max() + 1) < raw.w.mean()).astype(int)[unit]
+    effect = average + spread * planted_effect(tidied(raw), shape, rng)
+    return raw.assign(w=w, e=raw.w.mean(), y=raw.y + w * effect), effect
+
+
+def planted_splits(path, rng):
+    raw = read_trial(path)
+    for shape in SHAPES:
+        for spread in SPREADS:
+            data, effect = planted_trial(raw, shape, spread, rng)
+            yield Split(data, next(training_masks(data, rng)), effect, shape, 0.15)

@@ -10,33 +10,22 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from runner import arguments, simulate
 
 from pacate import ProfitAlignedCATE
 from pacate.exceptions import NotApplicableError
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "benchmark"))
-from trials import formula, read_trial
+from trials import formula, read_trial, redrawn, tidied
 
 METHODS = ("auto", "asymptotic")
 
 
 @cache
 def prepared(path):
-    data = read_trial(path)
-    _, first, unit = np.unique(
-        data.get("cluster", data.index), return_index=True, return_inverse=True
-    )
-    block = pd.factorize(data.block)[0][first] if "block" in data else 0 * first
+    data = tidied(read_trial(path))
     text = data.select_dtypes(exclude="number").columns
-    return (
-        data.astype(dict.fromkeys(text, "category")),
-        formula(data),
-        first,
-        unit,
-        block,
-    )
+    return data.astype(dict.fromkeys(text, "category")), formula(data)
 
 
 def rejections(res, **keywords):
@@ -50,13 +39,10 @@ def rejections(res, **keywords):
 
 
 def placebo(path, keywords, rng):
-    data, terms, first, unit, block = prepared(path)
-    w = np.empty(len(first), dtype=int)
-    shuffled = np.lexsort((rng.random(len(first)), block))
-    w[shuffled] = data.w.to_numpy()[first][np.argsort(block, kind="stable")]
+    data, terms = prepared(path)
     model = ProfitAlignedCATE.from_formula(
         terms,
-        data.assign(w=w[unit]),
+        redrawn(data, rng),
         treatment="w",
         groups="cluster" if "cluster" in data else None,
         strata="block" if "block" in data else None,

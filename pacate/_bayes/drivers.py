@@ -43,7 +43,7 @@ def find_drivers(fit: Fit, wording: Wording, baseline: int) -> list[Driver]:
     chance = np.sum([part.chance.sum(axis=1) for part in fit.posterior.singles], axis=0)
     place = {feature: i for i, feature in enumerate(fit.features)}
     members = [np.array([place[f] for f in c.features]) for c in fit.candidates]
-    groups = _groups(fit, members, chance)
+    groups = _groups(fit, members, chance, baseline)
     drivers = []
     for group in groups:
         inputs = fit.candidates[group[0]].inputs
@@ -70,15 +70,21 @@ def _is_line(features: Sequence[Feature]) -> bool:
     return len(features) == 1 and features[0][0].shape == RAMP
 
 
-def _groups(fit: Fit, members: Sequence[Array], chance: Array) -> list[list[int]]:
+def _groups(
+    fit: Fit, members: Sequence[Array], chance: Array, baseline: int
+) -> list[list[int]]:
     """Group each candidate under the likeliest one that it resembles, its leader."""
     correlation = np.abs(fit.sums.gram) / fit.sums.total_weight
     groups: list[list[int]] = []
     group_of_inputs: dict[frozenset[int], int] = {}
     leaders: list[int] = []  # their first features
+    apart = frozenset([baseline])
     for c in np.argsort(-chance, kind="stable").tolist():
         inputs = fit.candidates[c].inputs
         likeness = correlation[members[c][0], leaders] * (len(members[c]) == 1)
+        # The baseline has a row of its own, which also holds the shape.
+        likeness[group_of_inputs.get(apart, [])] = 0
+        likeness *= inputs != apart
         if inputs in group_of_inputs:
             groups[group_of_inputs[inputs]].append(c)
         elif likeness.max(initial=0) >= _NEAR_COPY:

@@ -190,7 +190,8 @@ class Screening:
             *_top(np.where(is_set, -np.inf, weights), _MOST_KEPT),
             *_top(np.where(is_set, weights, -np.inf), _MOST_SETS),
         ]
-        return [every[i] for i in kept]
+        derived = [c for c in singles if c.family == LINE and min(c.inputs) >= own]
+        return [*derived, *(every[i] for i in kept)]
 
 
 def _top(values: Sequence[float] | Array, count: int) -> list[int]:

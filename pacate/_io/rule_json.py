@@ -246,7 +246,10 @@ def _rule(content: Json, read_effects: EffectsReader) -> Rule:
     if (stored := content.get("takeup")) is not None:
         expect(len(arms) == 2 and design.coded == ("model" in stored), "takeup")
         takeup = _read_takeup(stored, len(design.names))
-    weights, counts = content.get("weights"), content.get("counts")
+    weights, counts = (
+        content[name] if content["version"] > 2 else None
+        for name in ("weights", "counts")
+    )
     expect(all(isinstance(name, str | None) for name in (weights, counts)), "weights")
     return Rule(
         takeup=takeup,

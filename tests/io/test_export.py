@@ -135,3 +135,16 @@ def test_stored_offers_and_doses(name):
     effects, decisions = json.loads((folder / "expected_offers.json").read_text())[name]
     close(rule.predict(rows), effects)
     assert rule.recommend(rows, budget=3).tolist() == decisions
+
+
+@pytest.mark.parametrize("version", range(3, VERSION + 1))
+@pytest.mark.parametrize("name", ["bayesian", "bayesian_takeup"])
+def test_files_of_the_default_rule_open(version, name):
+    folder = STORED / f"v{version}"
+    rule, rows = (
+        pacate.load(folder / f"{name}.json"),
+        pd.read_csv(folder / "raw_rows.csv"),
+    )
+    effect, treat = json.loads((folder / "expected_raw.json").read_text())[name]
+    close(rule.predict(rows).fillna(-99), effect, 1e-12, 1e-12)
+    assert rule.recommend(rows, budget=3).tolist() == treat

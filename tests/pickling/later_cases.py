@@ -143,6 +143,26 @@ OTHERS = {
 }
 
 
+def bayesian():
+    design = {"treatment": "w", "takeup": "took", "margin": "price", "cost": 1}
+    return pacate.BayesianCATE.from_formula("y ~ x + region", rows(), **design).fit()
+
+
+# What came after that commit, and so is written only by later code.
+NEWER = {
+    "bayesian": (
+        lambda _: bayesian(),
+        lambda res: {
+            "drivers": res.drivers["size"],
+            "rows": res.augment(rows(1), budget=50).iloc[:, -5:].astype(float),
+            "cv": res.evaluate(cv=2).table,
+        },
+    ),
+}
+if hasattr(pacate, "BayesianCATE"):
+    OTHERS.update(NEWER)
+
+
 def write(folder, expected):
     for name, fit in FITS.items():
         res = fit()

@@ -121,6 +121,8 @@ def test_later_results_answer_as_they_did(later, name):
 
 @pytest.mark.parametrize("name", later_cases.OTHERS)
 def test_later_objects(later, name):
+    if name in later_cases.NEWER and not (later / f"{name}.pickle").exists():
+        pytest.skip("that release had no such object")
     _, ask = later_cases.OTHERS[name]
     value = read(later / f"{name}.pickle")
     for same in (value, pickle.loads(pickle.dumps(value))):

@@ -12,7 +12,7 @@ from pathlib import Path
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import numpy as np
-from helpers import arms_model, model, three_arms, trial
+from helpers import arms_model, bayesian, model, raw_trial, three_arms, trial
 
 from pacate import DoseCATE, ProfitAlignedCATE
 from pacate._io.rule_json import VERSION
@@ -47,11 +47,33 @@ def store_offers_and_doses(folder):
     (folder / "expected_offers.json").write_text(json.dumps(expected) + "\n")
 
 
+def store_bayesian(folder):
+    data = raw_trial(4000)
+    lift = (data.joined > "2021-03") + data.age.isna() + data.member * data.age / 40
+    data = data.assign(y=data.y + data.w * lift.fillna(1), worth=data.customer_id % 3)
+    offered = data.assign(took=data.w * (data.channel != "Phone") * (data.worth > 0))
+    fits = {
+        "bayesian": bayesian(data, "y ~ .", margin="worth"),
+        "bayesian_takeup": bayesian(offered, "y ~ . - worth", takeup="took"),
+    }
+    data[:20].to_csv(folder / "raw_rows.csv", index=False)
+    expected = {}
+    for name, res in fits.items():
+        res.export(folder / f"{name}.json")
+        expected[name] = [
+            res.predict(data[:20]).fillna(-99).tolist(),
+            res.recommend(data[:20], budget=3).tolist(),
+        ]
+    (folder / "expected_raw.json").write_text(json.dumps(expected) + "\n")
+
+
 if __name__ == "__main__":
     folder = Path(__file__).with_name(f"v{VERSION}")
     folder.mkdir(exist_ok=True)
     if not (folder / "dose.json").exists():
         store_offers_and_doses(folder)
+    if not (folder / "bayesian.json").exists():
+        store_bayesian(folder)
     if (folder / "expected.json").exists():
         sys.exit()
     data = trial().round(3)

@@ -1,16 +1,14 @@
-"""The shrunken and boosted rules on the paper's complex design, and their time.
+"""What each rule earns on the paper's complex design.
 
-    python examples/benchmark/rule_costs.py
+    python examples/benchmark/complex_design.py
 
-Needs the extras peers and boosting, and an otherwise idle machine.
+Needs the extra boosting.
 """
 
 import numpy as np
 import pandas as pd
-from econml.grf import CausalForest
-from speed import Trial, report, seconds
 
-from pacate import ProfitAlignedCATE
+from pacate import BayesianCATE, ProfitAlignedCATE
 from pacate.boosting import BoostedCATE
 from pacate.datasets import make_complex
 
@@ -25,6 +23,7 @@ def complex_design(draws=10):
         ).fit()
         boosted = BoostedCATE.from_formula(formula, data, **design).fit()
         rules = {"linear": linear, "shrunk": linear.shrink(), "boosted": boosted}
+        rules["bayesian"] = BayesianCATE.from_formula(formula, data, **design).fit()
         profits.append(
             {k: (r.recommend(new) * (new.tau - 1)).mean() for k, r in rules.items()}
         )
@@ -32,22 +31,5 @@ def complex_design(draws=10):
     print(profits.agg(["mean", "sem", "min"]).round(4))
 
 
-def times():
-    trial = Trial(100_000)
-    res, x = trial.ours("cv", outcome_model="linear"), trial.x[:, 1:]
-    report(
-        "shrink",
-        *seconds(res.shrink, lambda: trial.ours("cv", outcome_model="linear")),
-        "the fit",
-    )
-    both = seconds(
-        lambda: BoostedCATE(trial.y, x, treatment=trial.w, cost=1).fit(progress=False),
-        lambda: CausalForest(n_jobs=-1).fit(x, trial.w, trial.y - trial.y.mean()),
-        turns=1,
-    )
-    report("BoostedCATE", *both, "the causal forest")
-
-
 if __name__ == "__main__":
-    times()
     complex_design()
