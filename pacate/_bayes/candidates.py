@@ -140,7 +140,7 @@ def shifted(candidate: Candidate, pieces: Sequence[InputPieces]) -> list[Candida
         deciles = [step.low for step in own.steps]
         low = max((cut for cut in deciles if cut < piece.low), default=-math.inf)
         high = min((cut for cut in deciles if cut > piece.low), default=math.inf)
-        cuts = [cut for cut in own.cuts if low < cut < high and cut not in deciles]
+        cuts = [cut for cut in own.cuts() if low < cut < high and cut not in deciles]
         moved += [
             candidate._replace(
                 features=((*feature[:i], piece._replace(low=cut), *feature[i + 1 :]),),

@@ -11,17 +11,19 @@ weighted by its precision. Variances are sandwiches, so the weights need not be 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from pacate._backends.blocks import Block, sum_by_code
+from pacate._backends.blocks import Block, add, sum_by_code
+from pacate._backends.threads import map_in_order
 from pacate._outcomes.features import Features
 from pacate._typing import Array
 
 _BINS = 10  # of the baseline, within which the noise is taken to be alike
+_CELLS = 2**19
 _POOLED = 0.2  # weight of the overall noise in each bin's
 
 
@@ -52,6 +54,10 @@ class Contrast:
     def instrument(self) -> Array:
         return self.assigned * self.takeup
 
+    def take(self, rows: Array) -> Contrast:
+        arrays = {k: v[..., rows] for k, v in vars(self).items() if k != "rows"}
+        return Contrast(self.rows.take(rows), **arrays)
+
     def residuals(self, effect: Array | float) -> Array:
         return self.outcome - self.taken * effect
 
@@ -64,13 +70,6 @@ class Contrast:
         totals = [self._by_unit(scores, slice(None), unit) for unit in self._units]
         variance = max(np.vdot(total, total) for total in totals)
         return float(level), float(np.sqrt(variance) / abs(moved))
-
-    def gain(self, effect: Array, rival: Array) -> float:
-        """Return how much less squared error a rival effect leaves, over the noise."""
-        noise = self.noise(self.residuals(rival))
-        weights, move = self.weights * self.instrument / noise, rival - effect
-        explained = 2 * self.residuals(effect) - self.instrument * move
-        return float(weights @ (move * explained))
 
     def noise(self, residuals: Array) -> Array:
         """Return each row's variance, from the rows of a like baseline."""
@@ -100,22 +99,6 @@ class Contrast:
         counts = self.rows.counts
         return scores if counts is None else scores / np.sqrt(counts[rows])
 
-    def _runs(
-        self, features: Features, unit: Array | None
-    ) -> Iterator[tuple[Array | slice, bool]]:
-        """Yield a few rows at a time, and whether their last cluster goes on."""
-        count = len(self.outcome)
-        if unit is None:
-            yield from ((span, False) for span in features.spans(count))
-            return
-        order = np.argsort(unit, kind="stable")
-        for span in features.spans(count):
-            goes_on = (
-                span.stop < count
-                and unit[order[span.stop]] == unit[order[span.stop - 1]]
-            )
-            yield order[span], bool(goes_on)
-
     def marginals(
         self, features: Features, residuals: Array, noise: Array
     ) -> Marginals:
@@ -124,47 +107,64 @@ class Contrast:
         scores = self.weights * self.instrument * residuals / noise
         # About their own weighted mean, which no centred feature can explain.
         scores = scores - weights * scores.sum() / weights.sum()
-        variances = []
-        for unit in self._units:
-            first, second, score, squares, cross = np.zeros((5, len(features)))
-            constant = 0.0
-            carried: Array | float = 0.0
-            for rows, goes_on in self._runs(features, unit):
-                values = features(self.inputs[:, rows])
-                first += values @ weights[rows]
-                second += values**2 @ weights[rows]
-                values *= scores[rows]
-                totals = self._by_unit(values, rows, unit)
-                own = self._by_unit(scores[None, rows], rows, unit)
-                totals = np.vstack([totals, own]) if unit is not None else totals
-                if unit is not None:
-                    totals[:, 0] += carried
-                    carried = totals[:, -1] if goes_on else 0.0
-                    totals = totals[:, : totals.shape[1] - goes_on]
-                    totals, own = totals[:-1], totals[-1:]
-                score += values.sum(axis=1)
-                squares += np.einsum("ij,ij->i", totals, totals)
-                cross += totals @ own[0]
-                constant += own[0] @ own[0]
-            mean = first / weights.sum()
-            variances.append(squares - 2 * mean * cross + mean**2 * constant)
-        return Marginals(mean, score, second - mean * first, np.max(variances, axis=0))
+        squares = self._by_unit(scores[None], slice(None), None)[0] ** 2
+        linear = np.array([weights, scores, squares])
+        unit = np.abs(linear).mean(axis=1, keepdims=True).clip(1e-300)
+        linear /= unit
 
-    def gram(self, features: Features, mean: Array, noise: Array) -> Array:
-        """Return the centred features' information about one another."""
-        root = np.sqrt(self.weights / noise) * np.abs(self.instrument)
-        gram = np.zeros((len(features), len(features)))
-        for span in features.spans(len(root)):
-            values = (features(self.inputs[:, span]) - mean[:, None]) * root[span]
-            gram += values @ values.T
-        return gram
+        def totals(span: slice) -> Array:
+            own = linear[:, span]
+            return features.totals(self.inputs[:, span], own, own[::2])
 
-    def cross(
-        self, features: Features, mean: Array, effect: Array | float, noise: Array
+        found = sum(map_in_order(totals, features.spans(len(scores))))
+        first, score, cross, second, square = found * np.vstack([unit, unit[::2]])
+        mean = first / weights.sum()
+        variance = square - 2 * mean * cross + mean**2 * squares.sum()
+        if self.rows.groups is not None:
+            by_clustering = [
+                self._cluster_variance(features, mean, scores, cluster)
+                for cluster in self.rows.groups[:2]
+            ]
+            variance = np.max(by_clustering, axis=0)
+        return Marginals(mean, score, second - mean * first, variance)
+
+    def _cluster_variance(
+        self, features: Features, mean: Array, scores: Array, cluster: Array
     ) -> Array:
-        """Return the part of the centred features' scores that an effect explains."""
-        weighted = self.weights * self.instrument**2 / noise * effect
-        total = -mean * weighted.sum()
-        for span in features.spans(len(weighted)):
-            total += features(self.inputs[:, span]) @ weighted[span]
-        return total
+        """Add up the squares of the clusters' total scores, a few rows at a time."""
+        order = np.argsort(cluster, kind="stable")
+        step = max(_CELLS // len(features), 256)
+        variance, open_total = np.zeros((2, len(features)))
+        open_cluster = None
+        for rows in np.split(order, range(step, len(order), step)):
+            centred = features(self.inputs[:, rows]) - mean[:, None]
+            totals = self._by_unit(centred * scores[rows], rows, cluster)
+            if cluster[rows[0]] == open_cluster:
+                totals[:, 0] += open_total
+            else:
+                variance += open_total**2
+            # The last cluster may go on in the next rows.
+            open_cluster, open_total = cluster[rows[-1]], totals[:, -1]
+            variance += np.einsum("ij,ij->i", totals[:, :-1], totals[:, :-1])
+        return variance + open_total**2
+
+    def gram(
+        self, features: Features, mean: Array, noise: Array, effect: Array
+    ) -> tuple[Array, Array]:
+        """Return the centred features' information about one another, and an effect."""
+        root = np.sqrt(self.weights / noise) * np.abs(self.instrument)
+        unit, size = root.mean(), np.abs(effect).max() or 1.0
+
+        def totals(span: slice) -> tuple[Array, Array]:
+            values = features(self.inputs[:, span], np.float32)
+            values -= mean[:, None].astype(np.float32)
+            values *= (own := (root[span] / unit).astype(np.float32))
+            target = (own * effect[span] / size).astype(np.float32)
+            return np.dot(values, values.T).astype(float), (values @ target).astype(
+                float
+            )
+
+        gram, cross = functools.reduce(
+            add, map_in_order(totals, features.spans(len(root)))
+        )
+        return gram * unit**2, cross * unit**2 * size

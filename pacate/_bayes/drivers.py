@@ -40,7 +40,7 @@ class Driver(NamedTuple):
 
 def find_drivers(fit: Fit, wording: Wording, baseline: int) -> list[Driver]:
     """Return the likeliest drivers. ``baseline`` is that input's number."""
-    chance = np.sum([part.chance.sum(axis=1) for part in fit.posterior.singles], axis=0)
+    chance = fit.chance
     place = {feature: i for i, feature in enumerate(fit.features)}
     members = [np.array([place[f] for f in c.features]) for c in fit.candidates]
     groups = _groups(fit, members, chance, baseline)
@@ -104,7 +104,7 @@ def _driver(
     """Measure a group by how much of its leader's pattern it adds to the effect."""
     gram, posterior = fit.sums.gram, fit.posterior
     features = fit.candidates[group[0]].features
-    regression = np.linalg.pinv(gram[np.ix_(leader, leader)], 1e-8) @ gram[leader]
+    regression = np.linalg.pinv(gram[np.ix_(leader, leader)], 1e-5) @ gram[leader]
     regression /= fit.sd[leader, None]
     parts: list[Part | ShapePart] = [p.restricted(group) for p in posterior.singles]
     parts += [posterior.shape] if shaped else []

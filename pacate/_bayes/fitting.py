@@ -4,20 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from pacate._backends.blocks import Block
+from pacate._backends.blocks import Block, one_in_each_run
 from pacate._bayes.contrast import Contrast
 from pacate._bayes.index import Index, fit_index
 from pacate._bayes.pruning import pruned
-from pacate._bayes.search import Fit, RiskShape, fit_variation, prior_sizes
+from pacate._bayes.search import Fit, Prior, RiskShape, fit_variation, prior_sizes
 from pacate._outcomes.additive import Baseline, fit_additive, units_of
 from pacate._outcomes.features import RAMP, FeatureSum
-from pacate._outcomes.pieces import InputPieces, learn_pieces, pieces_of_number
+from pacate._outcomes.pieces import InputPieces, pieces_of_number
 from pacate._typing import Array
 
 # Quantiles between which the baseline, and any index, may bend.
@@ -25,8 +24,7 @@ _BASELINE_KNOTS = (0.005, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.995)
 _INDEX_KNOTS = (0.002, 0.01, *np.linspace(0.04, 0.96, 24), 0.99, 0.998)
 # Squared standard errors of variation, past which to screen again, and to try an index.
 _SCREEN_AGAIN, _TRY_INDEX = 5, 30
-# What the index must take off the squared error, in units of the noise's variance.
-_INDEX_GAIN = 25
+_PILOT_ROWS, _MOST_ONE_IN = 25_000, 8  # of many rows, the pilot sees a sample
 _MOST_STORED, _FEWEST_STORED = 240, 30  # features of all arms together, and of each
 # The shapes' prior slopes: real effects are nearer constant in odds than in ratio.
 _ODDS_SLOPE, _RATIO_SLOPE = 0.9, 0.4
@@ -46,8 +44,9 @@ class Trial(NamedTuple):
     """Rows in folds, with their outcome and costs in the outcome's own units."""
 
     rows: Block
-    inputs: Array
     categorical: Collection[int]
+    margin_input: int | None
+    baseline: Baseline | None  # if it has been fitted to these rows already
     adjusted: bool  # whether to adjust by the rows' own predicted outcomes
 
 
@@ -56,7 +55,7 @@ class TrialFit(NamedTuple):
 
     baseline: Baseline
     arms: Sequence[ArmFit]
-    own: int  # the number of the caller's inputs
+    own: int  # the number of the design's columns
 
 
 def fit_trial(
@@ -67,11 +66,13 @@ def fit_trial(
 ) -> TrialFit:
     """Fit the baseline, and then each arm. ``step`` is called after each of them."""
     rows, units = trial.rows, units_of(trial.rows)
-    pieces = learn_pieces(trial.inputs, units, trial.categorical)
-    baseline = fit_additive(rows, trial.inputs, pieces)
+    baseline = trial.baseline or fit_additive(rows, trial.categorical)
+    pieces = [*baseline.pieces]
+    if trial.margin_input is not None:  # it may help the baseline, but drives nothing
+        pieces[trial.margin_input] = InputPieces()
     # Knots come from the stored model. Among the folds' own values they could fall
     # between rows that differ in nothing but their fold.
-    score, own = baseline.score(trial.inputs), len(pieces)
+    score, own = baseline.score(rows.design), len(pieces)
     pieces.append(pieces_of_number(own, score, units, _BASELINE_KNOTS, computed=True))
     step()
     arms = []
@@ -92,7 +93,9 @@ class Takeup(NamedTuple):
 def _contrast(
     trial: Trial, baseline: Baseline, takeup: Takeup | None, arm: int
 ) -> Contrast:
-    inside = np.flatnonzero(np.isin(trial.rows.arm, [0, arm]))
+    inside: Array | slice = slice(None)  # which copies nothing
+    if len(trial.rows.cost) > 1:
+        inside = np.flatnonzero(np.isin(trial.rows.arm, [0, arm]))
     rows = replace(trial.rows, design=np.empty((0, len(trial.rows))), controls=None)
     rows = rows.take(inside)
     chances = np.asarray(rows.propensity)[[0, arm]]
@@ -113,7 +116,7 @@ def _contrast(
     score = baseline.out_of_fold[inside]
     return Contrast(
         rows=rows,
-        inputs=np.vstack([trial.inputs[:, inside], score]),
+        inputs=np.vstack([trial.rows.design[:, inside], score]),
         baseline=score,
         outcome=rows.outcome - at_chance(predicted),
         taken=taken,
@@ -131,35 +134,41 @@ def _fit_arm(
     baseline: Baseline,
     indexed: bool,
 ) -> ArmFit:
-    own = len(pieces) - 1
+    """Fit a pilot and, unless it saw all the rows and found little, fit again."""
+    own, rows = len(pieces) - 1, len(contrast.outcome)
     level, se = contrast.level(0.0)
     noise = np.average(contrast.residuals(level) ** 2, weights=contrast.weights) ** 0.5
-    sizes = prior_sizes(
-        level, se, noise / np.average(contrast.takeup, weights=contrast.weights)
-    )
+    takeup = np.average(contrast.takeup, weights=contrast.weights)
     shape = _risk_shape(contrast, pieces[own], baseline, arm, level)
-    fit = partial(fit_variation, own=own, shape=shape, sizes=sizes, level=level)
-    if (plain := fit(contrast, pieces)) is None:
+    prior = Prior(level, prior_sizes(level, se, noise / takeup), shape, own)
+    one_in = int(np.clip(rows // _PILOT_ROWS, 1, _MOST_ONE_IN))
+    sampled = one_in_each_run(rows, one_in)
+    pilot = contrast.take(sampled) if one_in > 1 else contrast
+    if (fit := fit_variation(pilot, pieces, prior)) is None:
         return ArmFit(FeatureSum.of(level, [], np.empty(0)), se)
-    if plain.signal > _SCREEN_AGAIN:
-        plain = fit(contrast, pieces, earlier=plain) or plain
+
+    line = None
+    if fit.signal > _SCREEN_AGAIN or one_in > 1:
+        known = pruned(fit, _MOST_STORED)(contrast.inputs)
+        if indexed and fit.signal > max(_TRY_INDEX / one_in, _SCREEN_AGAIN):
+            cost = pilot.rows.cost[arm - 1]
+            line = fit_index(pilot, pieces[:own], level + known[sampled], cost)
+        if line is not None:
+            values, units = line.score(contrast.inputs), units_of(contrast.rows)
+            pieces = [
+                *pieces,
+                pieces_of_number(own + 1, values, units, _INDEX_KNOTS, True),
+            ]
+            values[sampled] = line.out_of_fold
+            contrast = replace(contrast, inputs=np.vstack([contrast.inputs, values]))
+        fit = fit_variation(contrast, pieces, prior, known, fit.leading) or fit
+
     most = max(_MOST_STORED // len(contrast.rows.cost), _FEWEST_STORED)
-    found = _with_level(contrast, pruned(plain, most))._replace(plain=plain)
-    if not indexed or plain.signal < _TRY_INDEX:
-        return found
-    effect = found.effect(contrast.inputs)
-    index = fit_index(contrast, pieces[:own], effect, contrast.rows.cost[arm - 1])
-    if index is None:
-        return found
-    values, units = index.out_of_fold, units_of(contrast.rows)
-    wider = replace(contrast, inputs=np.vstack([contrast.inputs, values]))
-    stored = index.score(contrast.inputs)
-    more = pieces_of_number(own + 1, stored, units, _INDEX_KNOTS, computed=True)
-    with_index = fit(wider, [*pieces, more], earlier=plain) or plain
-    rival = _with_level(wider, pruned(with_index, most))
-    if contrast.gain(effect, rival.effect(wider.inputs)) < _INDEX_GAIN:
-        return found
-    return rival._replace(plain=plain, indexed=with_index, line=index)
+    plain = fit if line is None else fit.without(own + 1, own)
+    if not fit.clearly_beats(plain):
+        return _with_level(contrast, pruned(plain, most))._replace(plain=plain)
+    found = _with_level(contrast, pruned(fit, most))
+    return found._replace(plain=plain, indexed=fit, line=line)
 
 
 def _with_level(contrast: Contrast, variation: FeatureSum) -> ArmFit:

@@ -125,9 +125,10 @@ class BayesianCATE(BaseModel):
             The rule, with its drivers and intervals.
         """
         check_flag("progress", progress)
-        rows = self._experiment_for("fit").rows("fit")
+        experiment = self._experiment_for("fit")
+        rows = experiment.rows("fit")
         takeup = None if self._first_stage is None else self._first_stage.expected
-        fitted = fit_rule(rows, self._info, takeup, refold=False, progress=progress)
+        fitted = fit_rule(rows, self._info, takeup, experiment.additive, progress)
         return BayesianResults(self, fitted)
 
 

@@ -13,6 +13,7 @@ from pacate._bayes.fitting import Takeup, Trial, TrialFit, fit_trial
 from pacate._bayes.rows import RawRows
 from pacate._data.experiment import ExperimentInfo
 from pacate._inference.first_stage import ExpectedTakeup
+from pacate._outcomes.additive import Baseline
 from pacate._outcomes.cross_fitting import FOLDS, with_checked_folds
 from pacate._outcomes.features import FeatureModel, FeatureSum
 from pacate._util import progress_bar
@@ -31,11 +32,18 @@ def fit_rule(
     rows: Block,
     info: ExperimentInfo,
     takeup: ExpectedTakeup | None,
-    refold: bool,
+    baseline: Baseline | None = None,
     progress: bool = False,
 ) -> Fitted:
-    """Fit the effects, and how take-up varies about its given average."""
-    if refold or rows.fold is None:
+    """Fit the effects, and how take-up varies about its given average.
+
+    ``baseline`` is the experiment's additive outcome model, if these are all its rows.
+    """
+    settings = info.outcome_settings
+    own_model = settings.outcome_model == "additive" and rows.controls is None
+    if not own_model or info.limited:
+        baseline = None
+    if baseline is None:
         whole = ArrayBlocks(rows.rejoined())
         rows = with_checked_folds(whole, FOLDS, info.spec.seed, info.arms).rows
     assert isinstance(rows, RawRows)
@@ -43,11 +51,10 @@ def fit_rule(
     margin_input = width - 1 if isinstance(given, str) else None
     margin = 1.0 if given is None or margin_input is not None else given
     margins = margin if margin_input is None else rows.design[margin_input]
-    settings = info.outcome_settings
-    own_model = settings.outcome_model == "additive" and rows.controls is None
     trial = Trial(
-        rows=rows.in_outcome_units(margins),
-        inputs=rows.design[:margin_input],
+        rows=replace(rows.in_outcome_units(margins), controls=None),
+        margin_input=margin_input,
+        baseline=baseline,
         categorical=info.design.coded_levels or (),
         adjusted=rows.baseline is not None and not own_model,
     )
@@ -57,36 +64,34 @@ def fit_rule(
     ):
         expected = None
         if takeup is not None:
-            takeup, expected = _fit_takeup(trial, takeup, width)
+            takeup, expected = _fit_takeup(trial, takeup)
         fit = fit_trial(trial, expected, step=bar.update)
-    effects = replace(_as_model(fit, width), margin=margin, margin_input=margin_input)
+    effects = replace(_as_model(fit), margin=margin, margin_input=margin_input)
     average = np.average(np.broadcast_to(margins, len(rows)), weights=rows.weights)
     return Fitted(effects, takeup, fit, float(average))
 
 
-def _fit_takeup(
-    trial: Trial, average: ExpectedTakeup, width: int
-) -> tuple[ExpectedTakeup, Takeup]:
+def _fit_takeup(trial: Trial, average: ExpectedTakeup) -> tuple[ExpectedTakeup, Takeup]:
     """Fit the offer's effect on take-up, just as that on an outcome."""
     rows = trial.rows
     taken = replace(
         rows, outcome=np.asarray(rows.takeup), baseline=rows.takeup_baseline
     )
     adjusted = trial.adjusted and taken.baseline is not None
-    fit = fit_trial(trial._replace(rows=taken, adjusted=adjusted), indexed=False)
-    takeup = replace(average, model=_as_model(fit, width))
+    fit = fit_trial(
+        trial._replace(rows=taken, adjusted=adjusted, baseline=None), indexed=False
+    )
+    takeup = replace(average, model=_as_model(fit))
     by_arm = np.asarray(taken.baseline) if adjusted else fit.baseline.by_arm
     return takeup, Takeup(by_arm, takeup(rows.design)[0])
 
 
-def _as_model(fit: TrialFit, width: int) -> FeatureModel:
+def _as_model(fit: TrialFit) -> FeatureModel:
     """Number derived inputs after the design's columns: the baseline, then indexes."""
     derived: list[FeatureSum] = [fit.baseline.score]
     arms = []
     for arm in fit.arms:
-        places = {fit.own: width}
+        arms.append(arm.effect.renumbered({fit.own + 1: fit.own + len(derived)}))
         if arm.line is not None:
-            places[fit.own + 1] = width + len(derived)
             derived.append(arm.line.score)
-        arms.append(arm.effect.renumbered(places))
     return FeatureModel(derived, arms)

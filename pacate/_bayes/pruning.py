@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -69,7 +68,7 @@ class Spread:
     def of(cls, fit: Fit, level_se: float) -> Spread:
         gram, cov = fit.sums.gram / fit.sums.total_weight, fit.posterior.cov
         order = np.argsort(-np.diag(cov), kind="stable")[:_SPREAD_FEATURES]
-        kept = np.sort(order[np.diag(gram)[order] > 0.5])
+        kept = np.sort(order[(np.diag(gram)[order] > 0.5) & (np.diag(cov)[order] > 0)])
         projection = _projection(gram, kept)
         eigenvalues, vectors = np.linalg.eigh(projection @ cov @ projection.T)
         root = (vectors * np.sqrt(eigenvalues.clip(0))).T
@@ -87,9 +86,6 @@ class Spread:
 
     def _pickled_attributes(self) -> Json:
         return {name: v for name, v in vars(self).items() if name != "_laid_out"}
-
-    def renumbered(self, places: Mapping[int, int]) -> Spread:
-        return replace(self, features=self.features.renumbered(places))
 
     def of_total(self, inputs: Array, weights: Array) -> float:
         """Return the standard deviation of a weighted total of rows' effects."""

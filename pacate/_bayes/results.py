@@ -67,10 +67,8 @@ class BayesianResults(BaseResults):
         self._rule = replace(self._rule, takeup=fitted.takeup)
         experiment, trial = self._experiment_for("fit"), fitted.trial
         rows = experiment.rows("fit")
-        sample = fitted.effects.inputs(
-            rows.design[:, sample_places(rows, _SAMPLE_ROWS)]
-        )
-        sample = sample[[*range(trial.own), len(rows.design)]]
+        sample = rows.design[:, sample_places(rows, _SAMPLE_ROWS)]
+        sample = np.vstack([sample, trial.baseline.score(sample)])
         wording = Wording(self._info.design, trial.baseline, sample)
         tables = [
             as_table(_drivers(arm, wording, trial.own), fitted.margin)
@@ -79,9 +77,7 @@ class BayesianResults(BaseResults):
         self._drivers = tables[0]
         if self._rule.multi_arm:
             self._drivers = pd.concat(tables, keys=self.arms[1:], names=["arm"])
-        self._spreads = [
-            _spread(arm).renumbered({trial.own: len(rows.design)}) for arm in trial.arms
-        ]
+        self._spreads = [_spread(arm) for arm in trial.arms]
         self._shares = self._shares_listed()
         cautions = Inspection(experiment).cautions(1 - self._shares[0])
         first_stage = model._first_stage
@@ -96,7 +92,7 @@ class BayesianResults(BaseResults):
         return self.drivers.drop(columns=["se", "comparison"]), "Driver", []
 
     def _refit_rule(self, rows: Block) -> Rule:
-        fitted = fit_rule(rows, self._info, self._rule.takeup, refold=True)
+        fitted = fit_rule(rows, self._info, self._rule.takeup)
         return replace(self._rule, effects=fitted.effects, takeup=fitted.takeup)
 
     @property
@@ -237,7 +233,11 @@ def _drivers(arm: ArmFit, wording: Wording, own: int) -> list[Driver]:
     """List the columns' drivers, after any index, which would stand in for them all."""
     if arm.plain is None:
         return []
-    drivers = find_drivers(arm.plain.by_columns(own), wording, own)
+    # The baseline is fitted to all arms, so it holds a part of any strong effect. That
+    # helps to predict it, but would credit the baseline with what the columns do.
+    by_columns = arm.plain.without(own, own)
+    named = arm.plain if arm.plain.clearly_beats(by_columns) else by_columns
+    drivers = find_drivers(named, wording, own)
     if arm.indexed is None:
         return drivers
     with_index = find_drivers(arm.indexed, wording, own)

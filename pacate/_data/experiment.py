@@ -18,6 +18,7 @@ from pacate._formula.design import Design
 from pacate._formula.expression import Expression
 from pacate._frames.source import Chunk, Needs, number_groups
 from pacate._frames.table import Table
+from pacate._outcomes.additive import Baseline
 from pacate._outcomes.cross_fitting import (
     TransformedRows,
     transform_outcome,
@@ -27,7 +28,7 @@ from pacate._outcomes.mean_covariance import Sampling
 from pacate._outcomes.sample_stats import SampleStats, sample_stats
 from pacate._outcomes.transformed import OutcomeSettings
 from pacate._pickling.state import pickled
-from pacate._typing import Array, ByArmTable, Columns, Label
+from pacate._typing import Array, ByArmTable, Columns, Json, Label
 from pacate.exceptions import DataError, NotApplicableError
 
 
@@ -107,6 +108,10 @@ class Experiment:
     # On a cluster: reads the rows again, with their segment by some columns.
     reread: Callable[[Sequence[str]], Experiment] | None = None
     segments: Combinations | None = None
+    additive: Baseline | None = None  # that outcome model, for a fit to build on
+
+    def _pickled_attributes(self) -> Json:
+        return {name: v for name, v in vars(self).items() if name != "additive"}
 
     @classmethod
     def of(
@@ -120,7 +125,7 @@ class Experiment:
         info = replace(
             info, sample=rows.sample, limited=rows.limited, sampling=sampling
         )
-        return cls(info, rows.blocks, observed, table)
+        return cls(info, rows.blocks, observed, table, additive=rows.additive)
 
     def rows(self, feature: str) -> Block:
         """Return all the rows, for a feature that needs them in memory."""

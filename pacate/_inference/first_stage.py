@@ -117,7 +117,7 @@ class FirstStage:
             "The offer does not move take-up where "
             f"{listing(level.name for level in self.unmoved)}, so there is no effect "
             "per unit of it to estimate. Such rows get no prediction, and are never "
-            "listed. Ignore any coefficients of theirs; leaving the rows out with subset= "
+            "listed. Ignore any coefficients of theirs; leaving them out with subset= "
             "makes the others more precise."
         )
         return [Diagnostic(message, InferenceWarning)]

@@ -40,6 +40,7 @@ class Baseline(NamedTuple):
     logistic: bool
     origin: float  # the outcome is this plus the unit times the score, or its chance
     unit: float
+    pieces: Sequence[InputPieces]
 
 
 class _Columns(NamedTuple):
@@ -91,21 +92,16 @@ class _FoldSums(NamedTuple):
         return float(np.vdot(coefficients, fitted - 2 * self.cross)), coefficients
 
 
-def cross_fit_additive(rows: Block, categorical: Collection[int]) -> Array:
-    """Return (all arms, rows) predicted outcomes, each from the other folds."""
-    inputs = controls_of(rows)
-    pieces = learn_pieces(inputs, units_of(rows), categorical)
-    return fit_additive(rows, inputs, pieces).by_arm
-
-
 def units_of(rows: Block) -> Array:
     """Return how many units with any weight each row stands for."""
     counts = np.ones(len(rows)) if rows.counts is None else rows.counts
     return counts * (rows.weigh(np.ones(len(rows))) > 0)
 
 
-def fit_additive(rows: Block, inputs: Array, pieces: Sequence[InputPieces]) -> Baseline:
-    """Fit the outcome of rows that are in folds."""
+def fit_additive(rows: Block, categorical: Collection[int]) -> Baseline:
+    """Fit the outcome of rows that are in folds, on their controls or their design."""
+    inputs = controls_of(rows)
+    pieces = learn_pieces(inputs, units_of(rows), categorical)
     weights = rows.weigh(np.ones(len(rows))) * units_of(rows).sum() / rows.sum_weights
     values = np.unique(rows.outcome[weights > 0])
     logistic = len(values) == 2
@@ -136,6 +132,7 @@ def fit_additive(rows: Block, inputs: Array, pieces: Sequence[InputPieces]) -> B
         logistic=logistic,
         origin=float(origin),
         unit=float(unit),
+        pieces=pieces,
     )
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pacate._backends.blocks import ArrayBlocks, Block, Blocks
-from pacate._outcomes.additive import cross_fit_additive
+from pacate._outcomes.additive import Baseline, fit_additive
 from pacate._outcomes.boosted_nuisance import cross_fit_boosted
 from pacate._outcomes.encoding import LinearEncoding
 from pacate._outcomes.linear_nuisance import (
@@ -52,6 +52,7 @@ class TransformedRows:
     sample: SampleStats
     limited: int  # rows clipped or trimmed
     outcome: TransformedOutcome
+    additive: Baseline | None = None  # that outcome model, for a fit to build on
 
 
 def with_checked_folds(blocks: B, count: int, seed: int, arms: Sequence[Label]) -> B:
@@ -89,14 +90,13 @@ def transform_outcome(
     share = sample.propensity is None and not estimated
     if sample.propensity is not None:
         check_stated_propensity(blocks, sample, arms, n_cluster_dims)
+    additive = None
     if settings.cross_fitted:
-        blocks = _cross_fit(
-            with_checked_folds(blocks, FOLDS, settings.seed, arms),
-            sample,
-            settings,
-            arms,
-            raw,
-        )
+        blocks = with_checked_folds(blocks, FOLDS, settings.seed, arms)
+        if settings.outcome_model == "additive":
+            assert isinstance(blocks, ArrayBlocks)
+            additive = fit_additive(blocks.rows, settings.coded_controls or ())
+        blocks = _cross_fit(blocks, sample, settings, arms, raw, additive)
     if settings.has_takeup and settings.outcome_model is None and settings.supplied:
         blocks = _with_mean_takeup(blocks)
     limit, limited = settings.clip or settings.trim, 0
@@ -116,7 +116,8 @@ def transform_outcome(
         outcome = Stratified.learn(blocks, len(arms), estimated)
     elif share:
         outcome = EstimatedShares(sample.arm_weights / sample.sum_weights)
-    return TransformedRows(blocks.map(outcome.transform), sample, limited, outcome)
+    blocks = blocks.map(outcome.transform)
+    return TransformedRows(blocks, sample, limited, outcome, additive)
 
 
 def _cross_fit(
@@ -125,6 +126,7 @@ def _cross_fit(
     settings: OutcomeSettings,
     arms: Sequence[Label],
     raw: pd.DataFrame | None,
+    additive: Baseline | None,
 ) -> Blocks:
     """Fill in each row's propensities and predicted outcomes from the other folds."""
     coded = settings.coded_controls
@@ -149,14 +151,16 @@ def _cross_fit(
         if settings.outcome_model == "boosted":
             return cross_fit_boosted(block, coded or ())
         if settings.outcome_model == "additive":
-            return cross_fit_additive(block, coded or ())
+            return fit_additive(block, coded or ()).by_arm
         return learner("outcome_model", block).outcomes()
 
     if settings.propensity_model is not None:
         blocks = blocks.map(lambda b: replace(b, propensity=propensity(b)))
     if settings.outcome_model is None:
         return blocks
-    if settings.outcome_model != "linear":
+    if additive is not None:
+        blocks = blocks.map(lambda b: replace(b, baseline=additive.by_arm))
+    elif settings.outcome_model != "linear":
         blocks = blocks.map(lambda b: replace(b, baseline=baseline(b)))
     else:
         level = sample.outcome.total[0] / sample.sum_weights
@@ -262,7 +266,8 @@ def transform_in_any_order(
     transformed = transform_outcome(
         ArrayBlocks(rows), sample, settings, arms, n_cluster_dims, raw
     )
-    return replace(transformed, blocks=transformed.blocks.map(in_callers_order))
+    blocks = transformed.blocks.map(in_callers_order)
+    return replace(transformed, blocks=blocks, additive=None)
 
 
 def in_canonical_order(rows: R, seed: int, *more_keys: str) -> R:

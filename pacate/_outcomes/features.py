@@ -5,19 +5,22 @@ Inputs are (inputs, rows) numbers, with NaN for a gap and a code for each level.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pacate._backends.basis import linear_combination
+from pacate._backends.threads import map_in_order
 from pacate._pickling.state import pickled
 from pacate._typing import Array, Json
 
 RAMP, ABOVE, EQUAL, MISSING = SHAPES = ("ramp", "above", "equal", "missing")
 _CELLS = 2**19  # of a table of features by rows, so that it stays in the cache
+_MANY_ROWS = 1024
 
 
 class Piece(NamedTuple):
@@ -38,9 +41,6 @@ class Piece(NamedTuple):
     def negated(self) -> Piece:
         return self._replace(shift=1 - self.shift, scale=-self.scale)
 
-    def __call__(self, inputs: Array) -> Array:
-        return Features([(self,)])(inputs)[0]
-
 
 Feature = tuple[Piece, ...]  # one piece, or the product of two
 
@@ -50,14 +50,13 @@ class Features:
 
     def __init__(self, features: Sequence[Feature]) -> None:
         distinct = dict.fromkeys(piece for feature in features for piece in feature)
-        pieces = sorted(distinct, key=lambda piece: SHAPES.index(piece.shape))
+        pieces = sorted(distinct, key=_kind)
         place = {piece: i for i, piece in enumerate(pieces)}
         self._input = np.array([piece.input for piece in pieces], dtype=np.intp)
         numbers = np.reshape([piece[2:] for piece in pieces], (-1, 5)).T[:, :, None]
         self._low, self._high, self._fill, self._shift, self._scale = numbers
-        shapes = [piece.shape for piece in pieces]
-        ends = np.cumsum([0, *map(shapes.count, SHAPES)]).tolist()
-        self._spans = list(map(slice, ends, ends[1:]))
+        self._by_shape = _runs([piece.shape for piece in pieces])
+        self._by_kind = _runs([_kind(piece) for piece in pieces])
         self._first = np.array([place[f[0]] for f in features], dtype=np.intp)
         self._products = np.flatnonzero([len(f) > 1 for f in features])
         self._second = np.array([place[f[1]] for f in features if f[1:]], dtype=np.intp)
@@ -65,36 +64,94 @@ class Features:
     def __len__(self) -> int:
         return len(self._first)
 
-    def __call__(self, inputs: Array) -> Array:
+    def __call__(self, inputs: Array, dtype: type = float) -> Array:
         """Return (features, rows) values."""
-        ramp, above, equal, missing = self._spans
-        values = inputs[self._input]
-        gaps = np.isnan(values)
-        np.copyto(values, self._fill, where=gaps)
-        values[ramp] -= self._low[ramp]
-        values[ramp] /= self._high[ramp] - self._low[ramp]
-        np.clip(values[ramp], 0, 1, out=values[ramp])
-        values[above] = values[above] > self._low[above]
-        values[equal] = values[equal] == self._low[equal]
-        values[missing] = gaps[missing]
-        values *= self._scale
-        values += self._shift
+        values = self._pieces(inputs, dtype)
         features = values[self._first]
-        features[self._products] *= values[self._second]
+        if len(self._products):
+            features[self._products] *= values[self._second]
         return features
 
-    def spans(self, rows: int) -> Iterator[slice]:
+    def _pieces(self, inputs: Array, dtype: type) -> Array:
+        out: Array = np.empty((len(self._input), inputs.shape[1]), dtype)
+        if inputs.shape[1] < _MANY_ROWS:  # few calls matter more than few passes
+            for shape, run in self._by_shape:
+                self._base(shape, run, inputs[self._input[run]], self._fill[run], out)
+            return out * self._scale.astype(dtype) + self._shift.astype(dtype)
+        for (shape, j, fill, moved), run in self._by_kind:
+            self._base(shape, run, inputs[j], fill, out)
+            if moved:
+                out[run] *= self._scale[run].astype(dtype)
+                out[run] += self._shift[run].astype(dtype)
+        return out
+
+    def _base(
+        self, shape: str, run: slice, x: Array, fill: Array | float, out: Array
+    ) -> None:
+        """Write some pieces of one shape, before any shift or scale."""
+        gaps, low = np.isnan(x), self._low[run]
+        if shape == MISSING:
+            out[run] = gaps
+            return
+        x = np.where(gaps, fill, x) if gaps.any() else x
+        if shape == RAMP:
+            high = self._high[run]
+            np.subtract(np.minimum(np.maximum(x, low), high), low, out=out[run])
+            out[run] /= (high - low).astype(out.dtype)
+        else:
+            out[run] = x > low if shape == ABOVE else x == low
+
+    def spans(self, rows: int) -> list[slice]:
         """Cut some rows into runs whose features take little memory."""
-        step = max(_CELLS // max(len(self), 1), 256)
-        return (slice(start, start + step) for start in range(0, rows, step))
+        step = int(np.clip(_CELLS // max(len(self._input), 1), _MANY_ROWS, 16_384))
+        return [slice(start, start + step) for start in range(0, rows, step)]
 
     def combine(self, coefficients: Array, inputs: Array) -> Array:
         """Return ``coefficients @ self(inputs)``, a few rows at a time."""
-        out = np.zeros(inputs.shape[1])
-        for span in self.spans(inputs.shape[1]) if len(self) else ():
-            values = self(inputs[:, span])
-            out[span] = linear_combination(coefficients[None], values)[0]
-        return out
+
+        def part(span: slice) -> Array:
+            return linear_combination(coefficients[None], self(inputs[:, span]))[0]
+
+        spans = self.spans(inputs.shape[1])
+        if not (len(self) and spans):
+            return np.zeros(inputs.shape[1])
+        return (
+            part(spans[0])
+            if len(spans) == 1
+            else np.hstack([*map_in_order(part, spans)])
+        )
+
+    def totals(self, inputs: Array, linear: Array, square: Array) -> Array:
+        """Total each feature under some weights, and then its square under others.
+
+        Products come from matrices of their two halves, and are never formed. Single
+        precision is ample for weighing evidence, if the weights are of about 1.
+        """
+        values = self._pieces(inputs, np.float32)
+        left, of_left = np.unique(self._first[self._products], return_inverse=True)
+        right, of_right = np.unique(self._second, return_inverse=True)
+        totals = []
+        for x, weights in [(values, linear), (np.square(values), square)]:
+            weights = weights.astype(np.float32)
+            total = (x @ weights.T)[self._first].T
+            if len(left):
+                stacked = (weights[:, None] * x[left]).reshape(-1, x.shape[1])
+                by_pair = (stacked @ x[right].T).reshape(len(weights), len(left), -1)
+                total[:, self._products] = by_pair[:, of_left, of_right]
+            totals.append(total)
+        return np.vstack(totals, dtype=float)
+
+
+def _kind(piece: Piece) -> tuple[str, int, float, bool]:
+    """Pieces of one kind differ only in their numbers."""
+    return piece.shape, piece.input, piece.fill, (piece.shift, piece.scale) != (0, 1)
+
+
+def _runs(keys: Sequence[Any]) -> list[tuple[Any, slice]]:
+    runs, start = [], 0
+    for key, run in itertools.groupby(keys):
+        runs.append((key, slice(start, start := start + len([*run]))))
+    return runs
 
 
 @pickled

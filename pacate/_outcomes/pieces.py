@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ class InputPieces(NamedTuple):
     segments: Sequence[Piece] = ()  # ramps between quantiles, which add up to any curve
     levels: Sequence[Piece] = ()  # the commonest first; a gap is one
     half: Piece | None = None  # the step that divides the rows most evenly
-    cuts: Sequence[float] = ()  # at every percentile, for placing a step closely
+    # Lists a cut at every percentile, for placing a step closely. Few are ever needed.
+    cuts: Callable[[], Sequence[float]] = tuple
 
     @property
     def main(self) -> list[Piece]:
@@ -81,8 +83,8 @@ def pieces_of_number(
     missing = counts[~known].sum()
     enough = min(missing, counts.sum() - missing) >= FEWEST_ROWS
     gaps = [Piece(j, MISSING)] if enough else []
-    distinct, code = np.unique(values[known], return_inverse=True)
-    below = np.cumsum(np.bincount(code, counts[known]))  # units up to each value
+    distinct, sizes = _tally(values[known], counts[known])
+    below = np.cumsum(sizes)  # units up to each value
     if len(distinct) < 2:
         return InputPieces(levels=gaps)
 
@@ -92,9 +94,8 @@ def pieces_of_number(
     median = float(distinct[places([0.5])[0]])
 
     def step(place: int) -> Piece:
-        low, high = distinct[place : place + 2].tolist()
-        cut = (low + high) / 2 if computed else round_between(low, high)
-        return Piece(j, ABOVE, float(cut), fill=median)
+        (cut,) = _cuts(distinct[[place]], distinct[[place + 1]], computed)
+        return Piece(j, ABOVE, cut, fill=median)
 
     def ramp(low: float, high: float) -> Piece:
         return Piece(j, RAMP, float(low), float(high), median)
@@ -106,7 +107,7 @@ def pieces_of_number(
         cuts = np.unique(np.minimum(places(shares), len(distinct) - 2))
         return cuts[smaller_side[cuts] >= max(_SMALLEST_SIDE * below[-1], FEWEST_ROWS)]
 
-    cuts = cut_places(_DECILES)
+    cuts, fine = cut_places(_DECILES), cut_places(_PERCENTILES)
     half = None
     if len(cuts) and smaller_side[cuts].max() >= 0.1 * below[-1]:
         half = step(cuts[smaller_side[cuts].argmax()])
@@ -129,5 +130,18 @@ def pieces_of_number(
         else [],
         levels=gaps,
         half=half,
-        cuts=[step(place).low for place in cut_places(_PERCENTILES)],
+        cuts=partial(_cuts, distinct[fine], distinct[fine + 1], computed),
     )
+
+
+def _tally(values: Array, counts: Array) -> tuple[Array, Array]:
+    if (counts == 1).all():  # a plain sort is far faster
+        return np.unique(values, return_counts=True)
+    distinct, code = np.unique(values, return_inverse=True)
+    return distinct, np.bincount(code, counts)
+
+
+def _cuts(below: Array, above: Array, computed: bool) -> list[float]:
+    if computed:
+        return ((below + above) / 2).tolist()
+    return [*map(float, map(round_between, below.tolist(), above.tolist()))]

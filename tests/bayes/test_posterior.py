@@ -6,15 +6,15 @@ from helpers import close
 from scipy import stats
 
 from pacate._backends.blocks import Block
+from pacate._bayes import contrast as contrast_module
 from pacate._bayes.contrast import Contrast
 from pacate._bayes.posterior import Options, Part, Sums
-from pacate._outcomes import features as features_module
 from pacate._outcomes.features import ABOVE, RAMP, Features, Piece
 
 
 @pytest.mark.parametrize("clustered", [False, True])
 def test_sums_are_those_of_a_weighted_regression(clustered, monkeypatch):
-    monkeypatch.setattr(features_module, "_CELLS", 1)  # so that clusters are cut
+    monkeypatch.setattr(contrast_module, "_CELLS", 1)  # so that clusters are cut
     rng, n = np.random.default_rng(0), 1500
     x, y, noise = rng.normal(size=(1, n)), rng.normal(size=n), rng.uniform(1, 2, n)
     cluster = rng.integers(0, 4, n) if clustered else np.arange(n)
@@ -23,15 +23,21 @@ def test_sums_are_those_of_a_weighted_regression(clustered, monkeypatch):
     rows = Block(cluster, y, cluster, x, x, groups=groups)
     ones = np.ones(n)
     contrast = Contrast(rows, x, y, y, assigned, assigned, ones / 2, ones, weights)
-    features = Features([(Piece(0, RAMP, -1, 1),), (Piece(0, ABOVE, 0.5),)])
+    ramp, step = Piece(0, RAMP, -1, 1, shift=-0.3), Piece(0, ABOVE, 0.5)
+    features = Features([(ramp,), (step.negated(), ramp), (step,), (ramp, ramp)])
     found = contrast.marginals(features, y, noise)
 
     precision, target = weights * assigned**2 / noise, y / assigned
     centred = features(x) - np.average(features(x), 1, precision)[:, None]
     scores = centred * precision * (target - np.average(target, weights=precision))
-    close(found.score, scores.sum(axis=1))
-    close(found.information, centred**2 @ precision)
-    close(found.variance, [(np.bincount(cluster, s) ** 2).sum() for s in scores])
+    single = {"rtol": 1e-5, "atol": 1e-5}  # the sums are in single precision
+    close(found.score, scores.sum(axis=1), **single)
+    close(found.information, centred**2 @ precision, **single)
+    variance = [(np.bincount(cluster, s) ** 2).sum() for s in scores]
+    close(found.variance, variance, **single)
+    gram, cross = contrast.gram(features, found.mean, noise, y)
+    close(gram, centred * precision @ centred.T, **single)
+    close(cross, centred @ (precision * y), **single)
 
 
 def test_a_single_effect_is_bayes_rule():

@@ -6,13 +6,13 @@ from helpers import close, model, trial
 from scipy import special
 
 from pacate._backends.blocks import ArrayBlocks, Block
-from pacate._outcomes.additive import cross_fit_additive
+from pacate._outcomes.additive import fit_additive
 from pacate._outcomes.features import ABOVE, EQUAL, MISSING, RAMP, Features, Piece
 
 
 def predictions(x, y, arm, categorical=(), **more):
     rows = Block(np.arange(len(y)), y, arm, x, np.zeros((1, len(y))), **more)
-    return cross_fit_additive(ArrayBlocks(rows).with_folds(5, 0).rows, categorical)
+    return fit_additive(ArrayBlocks(rows).with_folds(5, 0).rows, categorical).by_arm
 
 
 def test_each_shape_and_a_product():
@@ -27,6 +27,8 @@ def test_each_shape_and_a_product():
     expected = [[0, 0.25, 1, 0.5], [0, 0, 1, 1], [1, 0, 0, 1], [0, 0, 1, 0]]
     found = Features([*features, (ramp, level.negated())])(inputs)
     close(found, [*expected, [0, 0.25, 1, 0]])
+    many = Features([*features, (ramp, level.negated())])(np.tile(inputs, 500))
+    assert np.array_equal(many, np.tile(found, 500))
 
 
 @pytest.mark.parametrize("binary", [False, True])
