@@ -15,8 +15,8 @@ from pacate._bayes.index import Index, fit_index
 from pacate._bayes.pruning import pruned
 from pacate._bayes.search import Fit, Prior, RiskShape, fit_variation, prior_sizes
 from pacate._outcomes.additive import Baseline, fit_additive, units_of
-from pacate._outcomes.features import RAMP, FeatureSum
-from pacate._outcomes.pieces import InputPieces, pieces_of_number
+from pacate._outcomes.features import FeatureSum
+from pacate._outcomes.pieces import InputPieces, pieces_of_score
 from pacate._typing import Array
 
 # Quantiles between which the baseline, and any index, may bend.
@@ -41,11 +41,13 @@ class ArmFit(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """Rows in folds, with their outcome and costs in the outcome's own units."""
+    """Rows in folds, with their outcome and costs in the outcome's own units.
+
+    Their controls are the design, but for any column of margins.
+    """
 
     rows: Block
     categorical: Collection[int]
-    margin_input: int | None
     baseline: Baseline | None  # if it has been fitted to these rows already
     adjusted: bool  # whether to adjust by the rows' own predicted outcomes
 
@@ -67,13 +69,12 @@ def fit_trial(
     """Fit the baseline, and then each arm. ``step`` is called after each of them."""
     rows, units = trial.rows, units_of(trial.rows)
     baseline = trial.baseline or fit_additive(rows, trial.categorical)
-    pieces = [*baseline.pieces]
-    if trial.margin_input is not None:  # it may help the baseline, but drives nothing
-        pieces[trial.margin_input] = InputPieces()
-    # Knots come from the stored model. Among the folds' own values they could fall
-    # between rows that differ in nothing but their fold.
-    score, own = baseline.score(rows.design), len(pieces)
-    pieces.append(pieces_of_number(own, score, units, _BASELINE_KNOTS, computed=True))
+    margins = len(rows.design) - len(baseline.pieces)  # 1 if there is such a column
+    pieces = [*baseline.pieces, *[InputPieces()] * margins]
+    stored, own = baseline.score(rows.design), len(pieces)
+    pieces.append(
+        pieces_of_score(own, stored, baseline.out_of_fold, units, _BASELINE_KNOTS)
+    )
     step()
     arms = []
     for arm in range(1, len(rows.cost) + 1):
@@ -154,12 +155,13 @@ def _fit_arm(
             cost = pilot.rows.cost[arm - 1]
             line = fit_index(pilot, pieces[:own], level + known[sampled], cost)
         if line is not None:
-            values, units = line.score(contrast.inputs), units_of(contrast.rows)
+            stored, units = line.score(contrast.inputs), units_of(contrast.rows)
+            values = stored.copy()
+            values[sampled] = line.out_of_fold
             pieces = [
                 *pieces,
-                pieces_of_number(own + 1, values, units, _INDEX_KNOTS, True),
+                pieces_of_score(own + 1, stored, values, units, _INDEX_KNOTS),
             ]
-            values[sampled] = line.out_of_fold
             contrast = replace(contrast, inputs=np.vstack([contrast.inputs, values]))
         fit = fit_variation(contrast, pieces, prior, known, fit.leading) or fit
 
@@ -207,11 +209,6 @@ def _risk_shape(
         return (special.expit(score + step) - special.expit(score)) / step
 
     low, high = np.array([(ramp.low, ramp.high) for ramp in ramps]).T
-    if pieces.line is not None and pieces.line.shape != RAMP:
-        low, high = (
-            contrast.baseline.min(keepdims=True),
-            contrast.baseline.max(keepdims=True),
-        )
     typical = np.average(shape(contrast.baseline), weights=weights)
     rises = (shape(high) - shape(low)) * average / typical
     slope = _ODDS_SLOPE if baseline.logistic else _RATIO_SLOPE

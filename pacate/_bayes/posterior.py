@@ -26,6 +26,7 @@ _SWEEPS, _STARTING_SWEEPS = 40, 3
 _FEW_DRIVERS = 1.5  # expected; so few need no second start
 _SETTLED = 0.01  # in standard errors
 _DECISIVE = 12.5  # a log Bayes factor, of about five standard errors
+_NO_DRIVER = 0.2  # before the parts' own chances of being absent
 _DENSE_PRESENT = 0.5
 _SHAPE_PRESENT = 0.9
 _SHAPE_SD = 0.5
@@ -213,6 +214,17 @@ class ShapePart(NamedTuple):
     def coefficients(self) -> Array:
         return self.chance * self.mean * self.direction
 
+    def mixed(self, other: ShapePart, weight: float) -> ShapePart:
+        """Return the moments of a mixture, in which this part has that weight."""
+        chances = np.array([weight * self.chance, (1 - weight) * other.chance])
+        if not chances.any():
+            return self
+        means = np.array([self.mean, other.mean])
+        mean = np.average(means, weights=chances)
+        spreads = (means - mean) ** 2 + [self.variance, other.variance]
+        variance = np.average(spreads, weights=chances)
+        return self._replace(chance=chances.sum(), mean=mean, variance=variance)
+
     @property
     def _slope_variance(self) -> float:
         return self.chance * (self.variance + (1 - self.chance) * self.mean**2)
@@ -232,6 +244,7 @@ class Posterior(NamedTuple):
     shape: ShapePart
     singles: Sequence[Part]
     dense: Sequence[Part]  # none if there is no covariate
+    evidence: float  # the log Bayes factor against no variation
 
     @property
     def parts(self) -> list[Part | ShapePart]:
@@ -245,16 +258,17 @@ class Posterior(NamedTuple):
     def cov(self) -> Array:
         return np.sum([part.cov for part in self.parts], axis=0)
 
-    def evidence(self, sums: Sums) -> float:
-        """Return the variational bound on the log Bayes factor against no variation.
 
-        Each part's own was taken given all the others, so they leave out what two
-        parts explain together.
-        """
-        means = np.array([part.coefficients for part in self.parts])
-        shared = means @ sums.gram @ means.T
-        between = (shared.sum() - np.trace(shared)) / 2 / sums.typical
-        return sum(part.evidence for part in self.parts) + float(between)
+def _evidence(parts: Sequence[Part | ShapePart], sums: Sums) -> float:
+    """Return the variational bound on the log Bayes factor against no variation.
+
+    Each part's own was taken given all the others, so they leave out what two parts
+    explain together.
+    """
+    means = np.array([part.coefficients for part in parts])
+    shared = means @ sums.gram @ means.T
+    between = (shared.sum() - np.trace(shared)) / 2 / sums.typical
+    return sum(part.evidence for part in parts) + float(between)
 
 
 class Model(NamedTuple):
@@ -286,7 +300,21 @@ def fit_posterior(model: Model, lines: Array) -> Posterior:
     if drivers > _FEW_DRIVERS and (model.prior * lines).any():
         start = _converge(model.among(lines), None, _STARTING_SWEEPS)
         found.append(_converge(model, start))
-    return max(found, key=lambda posterior: posterior.evidence(model.sums))
+    return _or_no_driver(max(found, key=lambda posterior: posterior.evidence), model)
+
+
+def _or_no_driver(found: Posterior, model: Model) -> Posterior:
+    """Mix in the chance that nothing but the shape moves the effect, as is common."""
+    sums, alone = model.sums, found.shape
+    if model.shape is not None:
+        alone = ShapePart.of(model.shape, sums.score, sums.gram)
+    log_odds = found.evidence - alone.evidence - special.logit(_NO_DRIVER)
+    weight = special.expit(log_odds)
+    singles, dense = (
+        [part._replace(chance=weight * part.chance) for part in parts]
+        for parts in (found.singles, found.dense)
+    )
+    return Posterior(found.shape.mixed(alone, weight), singles, dense, found.evidence)
 
 
 def _converge(
@@ -319,7 +347,7 @@ def _converge(
         moved = means.sum(axis=0) - before
         if moved @ sums.gram @ moved < _SETTLED**2 * sums.typical:
             break
-    return Posterior(shape, singles, dense)
+    return Posterior(shape, singles, dense, _evidence([shape, *singles, *dense], sums))
 
 
 def _single_prior(

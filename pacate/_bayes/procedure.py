@@ -40,7 +40,7 @@ def fit_rule(
     ``baseline`` is the experiment's additive outcome model, if these are all its rows.
     """
     settings = info.outcome_settings
-    own_model = settings.outcome_model == "additive" and rows.controls is None
+    own_model = settings.outcome_model == "additive" and info.spec["controls"] is None
     if not own_model or info.limited:
         baseline = None
     if baseline is None:
@@ -52,8 +52,9 @@ def fit_rule(
     margin = 1.0 if given is None or margin_input is not None else given
     margins = margin if margin_input is None else rows.design[margin_input]
     trial = Trial(
-        rows=replace(rows.in_outcome_units(margins), controls=None),
-        margin_input=margin_input,
+        rows=replace(
+            rows.in_outcome_units(margins), controls=rows.design[:margin_input]
+        ),
         baseline=baseline,
         categorical=info.design.coded_levels or (),
         adjusted=rows.baseline is not None and not own_model,

@@ -12,7 +12,7 @@ from pacate._data.rows import Assembler
 from pacate._formula.design import Design
 from pacate._formula.matrix import Matrix
 from pacate._formula.parsing import Formula
-from pacate._formula.raw_design import with_margin
+from pacate._formula.raw_design import has_margin, with_margin
 from pacate._frames.source import Chunk, Source
 from pacate._frames.table import is_attached
 from pacate._pickling.state import pickled
@@ -42,7 +42,16 @@ class RawRows(Block):
 
 class _RawAssembler(Assembler):
     def _extend(self, block: Block, chunk: Chunk) -> RawRows:
-        return RawRows.extending(block, raw_outcome=block.outcome)
+        controls = block.controls
+        if (
+            controls is None
+            and isinstance(self.design, Design)
+            and has_margin(self.design)
+        ):
+            controls = block.design[
+                :-1
+            ]  # or the effect would not be in proportion to it
+        return RawRows.extending(block, raw_outcome=block.outcome, controls=controls)
 
 
 class RawReader(Reader):

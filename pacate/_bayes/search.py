@@ -61,8 +61,7 @@ class Fit(NamedTuple):
         return self._replace(model=model, posterior=posterior)
 
     def clearly_beats(self, simpler: Fit) -> bool:
-        evidence = [fit.posterior.evidence(self.sums) for fit in (self, simpler)]
-        return evidence[0] > evidence[1] + _CLEARLY
+        return self.posterior.evidence > simpler.posterior.evidence + _CLEARLY
 
     @property
     def signal(self) -> float:

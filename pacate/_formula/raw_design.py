@@ -24,6 +24,7 @@ from pacate.exceptions import DataError, DataWarning
 FEWEST_ROWS = 15  # for a level, or a gap, to be told from the rest
 MOST_LEVELS = 200  # of one column
 _LEVELS_IN_ALL = 400  # beyond each column's 20 commonest
+_MARGIN = " (the margin)"
 _IDENTIFIER = re.compile(
     r"(?i:(^|[\W_])(id|uuid|guid)$|^id[\W_]|^(index|Unnamed: \d+)$)|[a-z]I[dD]$"
 )
@@ -198,6 +199,10 @@ def _commonest(factor: Factor, most: int) -> Factor:
 
 def with_margin(design: Design, column: str) -> Design:
     """Add the column of margins as the design's last, for scoring to multiply by."""
-    expression = replace(Expression.of_column(column), text=f"{column} (the margin)")
+    expression = replace(Expression.of_column(column), text=column + _MARGIN)
     factors = {**design.factors, expression.text: Factor(expression, raw=NUMBER)}
     return replace(coded_design(factors), left_out=design.left_out)
+
+
+def has_margin(design: Design) -> bool:
+    return design.names[-1].endswith(_MARGIN)

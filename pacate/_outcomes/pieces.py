@@ -17,6 +17,7 @@ from pacate._util import round_between
 _KNOTS = (0.01, 0.2, 0.4, 0.6, 0.8, 0.99)
 _DECILES = np.arange(1, 10) / 10
 _PERCENTILES = np.arange(1, 100) / 100
+_NOISE_WIDTHS = 3  # standard deviations
 _FENCE = 2  # interquartile ranges beyond a quartile
 _SMALLEST_SIDE = 0.01  # of a step, as a share of the rows
 
@@ -47,7 +48,7 @@ def learn_pieces(
     return [
         _of_category(j, values, counts, most)
         if j in categorical
-        else pieces_of_number(j, values, counts)
+        else _of_number(j, values, counts)
         for j, values in enumerate(inputs)
     ]
 
@@ -67,18 +68,10 @@ def _of_category(j: int, values: Array, counts: Array, most: int) -> InputPieces
     )
 
 
-def pieces_of_number(
-    j: int,
-    values: Array,
-    counts: Array,
-    knots: Sequence[float] = _KNOTS,
-    computed: bool = False,
+def _of_number(
+    j: int, values: Array, counts: Array, knots: Sequence[float] = _KNOTS
 ) -> InputPieces:
-    """Learn a number's pieces, with ramps between these quantiles.
-
-    Steps are at round numbers. For a ``computed`` input they are halfway between two
-    values instead, so that no rounding error moves a row across one.
-    """
+    """Learn a number's pieces: steps at round numbers, and ramps between quantiles."""
     known = ~np.isnan(values) & (counts > 0)
     missing = counts[~known].sum()
     enough = min(missing, counts.sum() - missing) >= FEWEST_ROWS
@@ -94,7 +87,7 @@ def pieces_of_number(
     median = float(distinct[places([0.5])[0]])
 
     def step(place: int) -> Piece:
-        (cut,) = _cuts(distinct[[place]], distinct[[place + 1]], computed)
+        (cut,) = _cuts(distinct[[place]], distinct[[place + 1]])
         return Piece(j, ABOVE, cut, fill=median)
 
     def ramp(low: float, high: float) -> Piece:
@@ -130,8 +123,37 @@ def pieces_of_number(
         else [],
         levels=gaps,
         half=half,
-        cuts=partial(_cuts, distinct[fine], distinct[fine + 1], computed),
+        cuts=partial(_cuts, distinct[fine], distinct[fine + 1]),
     )
+
+
+def pieces_of_score(
+    j: int, stored: Array, out_of_fold: Array, counts: Array, knots: Sequence[float]
+) -> InputPieces:
+    """Learn the pieces of a fitted score, which has one value in fitting and one later.
+
+    A row's two values differ by the noise of the folds. A step, or a ramp no wider than
+    that noise, would be fitted to the folds and then applied to something else.
+    """
+    found = _of_number(j, stored, counts, knots)
+    if np.ptp(stored) < 1e-9:
+        return InputPieces()
+    line = found.line
+    if line is None or line.shape != RAMP:
+        line = Piece(j, RAMP, float(stored.min()), float(stored.max()))
+    narrowest = _NOISE_WIDTHS * np.std(out_of_fold - stored)
+    ends = [line.low]
+    for ramp in found.segments:
+        if min(ramp.high - ends[-1], line.high - ramp.high) > narrowest:
+            ends.append(ramp.high)
+    spans = itertools.pairwise([*ends, line.high]) if len(ends) > 1 else ()
+    segments = [line._replace(low=low, high=high) for low, high in spans]
+    half = found.half
+    if half is not None:  # halfway, so that no rounding error moves a row across it
+        below, above = stored[stored <= half.low].max(), stored[stored > half.low].min()
+        half = half._replace(low=float(below + above) / 2)
+    bends = [bend for bend in found.bends if bend.high - bend.low > narrowest]
+    return InputPieces(line, bends=bends, segments=segments, half=half)
 
 
 def _tally(values: Array, counts: Array) -> tuple[Array, Array]:
@@ -141,7 +163,5 @@ def _tally(values: Array, counts: Array) -> tuple[Array, Array]:
     return distinct, np.bincount(code, counts)
 
 
-def _cuts(below: Array, above: Array, computed: bool) -> list[float]:
-    if computed:
-        return ((below + above) / 2).tolist()
+def _cuts(below: Array, above: Array) -> list[float]:
     return [*map(float, map(round_between, below.tolist(), above.tolist()))]
