@@ -15,6 +15,9 @@ from pacate._typing import Array, Json
 _SIZES = (10, 20, 40, 80, 160)
 _NEGLIGIBLE_ERRORS = 0.1  # the size of what is dropped, in standard errors
 _NEGLIGIBLE_SHARE = 0.01  # or as a share of the size of the whole
+# A pattern unlike any candidate can go unseen while it is about as large as the error
+# of the level. So intervals allow for one, with this multiple of that variance.
+_UNSEEN = 2
 _RIDGE = 1e-4
 _SPREAD_FEATURES, _SPREAD_RANK = 150, 60
 
@@ -54,7 +57,8 @@ def pruned(fit: Fit, most: int) -> FeatureSum:
 class Spread:
     """The posterior standard deviation of one arm's effect, for any row."""
 
-    floor: float  # the variance of the level, and of all that the root leaves out
+    level: float  # its variance
+    floor: float  # the variance of all that the root leaves out
     features: FeatureSum  # only its features are used
     mean: Array
     root: Array  # (rank, features)
@@ -62,7 +66,7 @@ class Spread:
     @classmethod
     def constant(cls, se: float) -> Spread:
         nothing = FeatureSum.of(0, [], np.empty(0))
-        return cls(se**2, nothing, np.empty(0), np.empty((0, 0)))
+        return cls(se**2, 0.0, nothing, np.empty(0), np.empty((0, 0)))
 
     @classmethod
     def of(cls, fit: Fit, level_se: float) -> Spread:
@@ -77,8 +81,8 @@ class Spread:
         root = rotation.T[::-1][:_SPREAD_RANK] @ root
         left_out = np.vdot(cov, gram) - shares[::-1][:_SPREAD_RANK].sum()
         features = FeatureSum.of(0, [fit.features[i] for i in kept], np.empty(0))
-        floor = level_se**2 + max(left_out, 0)
-        return cls(floor, features, fit.mean[kept], root / fit.sd[kept])
+        floor = _UNSEEN * level_se**2 + max(left_out, 0)
+        return cls(level_se**2, floor, features, fit.mean[kept], root / fit.sd[kept])
 
     @cached_property
     def _laid_out(self) -> Features:
@@ -91,10 +95,10 @@ class Spread:
         """Return the standard deviation of a weighted total of rows' effects."""
         centred = (self._laid_out(inputs) - self.mean[:, None]) @ weights
         varying = np.square(self.root @ centred).sum()
-        return float(np.sqrt(self.floor * weights.sum() ** 2 + varying))
+        return float(np.sqrt(self.level * weights.sum() ** 2 + varying))
 
     def __call__(self, inputs: Array) -> Array:
-        variance = np.full(inputs.shape[1], self.floor)
+        variance = np.full(inputs.shape[1], self.level + self.floor)
         for span in self._laid_out.spans(len(variance)) if len(self.mean) else ():
             centred = self._laid_out(inputs[:, span]) - self.mean[:, None]
             variance[span] += np.square(self.root @ centred).sum(axis=0)
