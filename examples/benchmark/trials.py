@@ -60,7 +60,7 @@ def tidied(raw):
         if pd.api.types.is_numeric_dtype(column):
             data[name] = column.fillna(column.median())
         else:
-            column = column.fillna("missing")
+            column = "level " + column.fillna("missing").astype(str)  # even digits
             data[name] = column.where(
                 column.map(column.value_counts()) >= 0.01 * len(raw), "other"
             )
