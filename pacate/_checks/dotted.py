@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pacate._backends.blocks import Block
-from pacate._checks.balance import Draw, measure_gaps, probes_of
 from pacate._data.experiment import Experiment
+from pacate._inference.balance import Draw, measure_gaps, probes_of
 from pacate._typing import Array, Sums
 from pacate._util import listing
 from pacate.exceptions import DataError

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pacate._backends.blocks import ArrayBlocks, Block, Blocks
 from pacate._data.arms import label_by_arm
+from pacate._data.attrition import Attrition
 from pacate._data.controls import raw_frame
 from pacate._data.keywords import Spec
 from pacate._data.labels import Combinations
@@ -51,6 +52,7 @@ class ExperimentInfo:
     limited: int = 0  # rows clipped or trimmed
     table_rows: int | None = None  # used, before any trimming, whatever their counts
     incomplete_strata: int = 0  # dropped
+    attrition: Attrition | None = None  # if any row has a gap
     dotted: tuple[str, ...] = ()  # the columns that only the formula's dot brought in
 
     @property
@@ -188,7 +190,6 @@ class Experiment:
             sample_stats(blocks, info.arms),
             info.outcome_settings,
             info.arms,
-            info.n_cluster_dims,
             controls,
         )
         return Experiment.of(info, blocks, transformed, self.table)

@@ -95,7 +95,7 @@ class Fingerprint:
         return Fingerprint(self.count, self.total)
 
     def recognises(self, other: Fingerprint) -> bool:
-        """Say whether the other rows repeat these more than fresh rows would."""
+        """Say whether the other rows are these, or some of them under their labels."""
         if (self.count, self.total) == (other.count, other.total):
             return True
         if self.keys is None or self.labels is None:
@@ -103,12 +103,6 @@ class Fingerprint:
         assert other.keys is not None and other.labels is not None
         # Discrete rows often match by chance, but not under every label they share.
         same = pd.Series(other.keys ^ other.labels).isin(self.keys ^ self.labels).sum()
-        if same >= 100 and same == pd.Series(other.labels).isin(self.labels).sum():
-            return True
-        # A fresh row matches about as often as one of these matches another.
-        chance = pd.Series(self.keys).duplicated(keep=False).mean()
-        matches = pd.Series(other.keys).isin(self.keys).mean()
-        spread = np.sqrt(
-            (chance * (1 - chance) + 0.01) * (2 / self.count + 1 / other.count)
+        return bool(
+            same >= 100 and same == pd.Series(other.labels).isin(self.labels).sum()
         )
-        return bool(matches > chance + 6 * spread)

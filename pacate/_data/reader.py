@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pacate._backends.blocks import Blocks
 from pacate._backends.shared_scans import together
 from pacate._data.arms import find_arms
+from pacate._data.attrition import measure_attrition
 from pacate._data.controls import ControlForm, balance_formula, raw_columns, raw_frame
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.keywords import Spec
@@ -154,6 +155,7 @@ class Reader:
             sample=sample,
             table_rows=sample.table_rows,
             incomplete_strata=learned.incomplete_strata,
+            attrition=measure_attrition(source, layout, self._arms_to_compare(learned)),
         )
         return info, blocks
 
@@ -170,7 +172,6 @@ class Reader:
             info.sample,
             settings,
             info.arms,
-            info.n_cluster_dims,
             raw_frame(table, settings),
         )
         if table.in_memory:
@@ -261,6 +262,9 @@ class Reader:
         elif self.spec.raw_columns and self.form.coded:
             return learn_raw_design(controls, source)
         return learn_design(controls, source, self.form.coded)
+
+    def _arms_to_compare(self, learned: Learned) -> tuple[Label, ...] | None:
+        return learned.arms
 
     def _count(self, blocks: Blocks, arms: tuple[Label, ...]) -> SampleStats:
         return sample_stats(blocks, arms)

@@ -38,6 +38,10 @@ class LeftOut(NamedTuple):
     cure: str | None = None
 
 
+def is_named_as_identifier(name: str) -> bool:
+    return bool(_IDENTIFIER.search(name))
+
+
 def most_levels(categories: int) -> int:
     """Return how many levels each of so many categories may keep apart."""
     return min(20 + _LEVELS_IN_ALL // max(categories, 1), MOST_LEVELS)
@@ -89,7 +93,7 @@ def _learn(
     gaps, sizes = sizes[0], sizes[1:]
     if len(distinct) + (gaps > 0) < 2:
         return LeftOut("has one value" if len(distinct) else "is empty")
-    named_as_identifier = bool(_IDENTIFIER.search(expression.text))
+    named_as_identifier = is_named_as_identifier(expression.text)
     nearly_unique = len(distinct) > max(sizes.sum() / 2, col.FEW_LEVELS)
     if named_as_identifier and nearly_unique:
         return LeftOut("is an identifier")

@@ -16,7 +16,7 @@ from pacate._backends.dask_blocks import DaskBlocks, lazily, reduce_tree, regrou
 from pacate._backends.folds import hash_integers
 from pacate._backends.shared_scans import compute
 from pacate._frames import columns as col
-from pacate._frames.source import Chunk, GroupCoder, Needs, Source
+from pacate._frames.source import Chunk, GroupCoder, Needs, Source, hash_labels
 from pacate._frames.table import Table
 from pacate._typing import Array
 from pacate._util import require
@@ -105,17 +105,19 @@ class DaskSource(Source):
     def need_memory(self, what: str) -> None:
         _refuse(what, "Compute the values as columns first, or fit in memory.")
 
-    def _each(self, fn: Callable[[Chunk], object]) -> list[Delayed]:
+    def _each(
+        self, fn: Callable[[Chunk], object], every_chunk: bool = False
+    ) -> list[Delayed]:
         needs = self._needs
 
         def apply(part: pd.DataFrame) -> object:
             rows = _chunk(part, needs)[0]
-            return fn(rows) if len(rows) else None
+            return fn(rows) if len(part if every_chunk else rows) else None
 
         return lazily(apply, [[part] for part in self._parts])
 
-    def map(self, fn: Callable[[Chunk], T]) -> list[T]:
-        parts = self._each(lambda rows: (fn(rows),))
+    def map(self, fn: Callable[[Chunk], T], every_chunk: bool = False) -> list[T]:
+        parts = self._each(lambda rows: (fn(rows),), every_chunk)
         return [part[0] for part in compute(*parts) if part]
 
     def quantiles(
@@ -175,23 +177,7 @@ def _memory() -> float:
 
 
 def _hash_groups(columns: Sequence[pd.Series]) -> Array:
-    """Code cluster labels alike in every partition, whatever dtype each gave them."""
-    codes = []
-    for column in columns:
-        inverse, labels = pd.factorize(column)
-        values = col.plain(pd.Series(np.asarray(labels))).to_numpy()
-        if values.dtype.kind == "f":  # integers beside a missing value arrive as floats
-            whole = (values % 1 == 0) & (np.abs(values) < 2**62)
-            keys = np.where(
-                whole,
-                np.where(whole, values, 0).astype(np.int64),
-                values.view(np.int64),
-            )
-        elif values.dtype.kind in "ib":
-            keys = values.astype(np.int64)
-        else:
-            keys = pd.util.hash_array(values, categorize=False).view(np.int64)
-        codes.append(keys[inverse])
+    codes = [hash_labels(column) for column in columns]
     if len(codes) == 2:
         codes.append(hash_integers(hash_integers(codes[0], 1) ^ codes[1], 2))
     return np.array(codes)

@@ -138,8 +138,11 @@ class Source(ABC):
         """Use the rows that meet these needs, and count them."""
 
     @abstractmethod
-    def map(self, fn: Callable[[Chunk], T]) -> list[T]:
-        """Return ``fn`` of each non-empty chunk. The results must be small."""
+    def map(self, fn: Callable[[Chunk], T], every_chunk: bool = False) -> list[T]:
+        """Return ``fn`` of each chunk that has a used row, or else of every chunk.
+
+        The results must be small.
+        """
 
     @abstractmethod
     def quantiles(
@@ -168,7 +171,7 @@ class FrameSource(Source):
         self._chunk, self.missing, self.undefined = needs.apply(self._offered)
         self.total, self.complete = len(self._offered), len(self._chunk)
 
-    def map(self, fn: Callable[[Chunk], T]) -> list[T]:
+    def map(self, fn: Callable[[Chunk], T], every_chunk: bool = False) -> list[T]:
         return [fn(self._chunk)]
 
     def quantiles(
@@ -189,6 +192,24 @@ def number_groups(columns: Sequence[pd.Series]) -> Array:
     if len(codes) == 2:
         codes.append(pd.factorize(codes[0] * (codes[1].max() + 1) + codes[1])[0])
     return np.array(codes)
+
+
+def hash_labels(column: pd.Series) -> Array:
+    """Code labels alike in every chunk, whatever dtype each gave them."""
+    inverse, labels = pd.factorize(column)
+    values = col.plain(pd.Series(np.asarray(labels))).to_numpy()
+    if values.dtype.kind == "f":  # integers beside a missing value arrive as floats
+        whole = (values % 1 == 0) & (np.abs(values) < 2**62)
+        keys = np.where(
+            whole,
+            np.where(whole, values, 0).astype(np.int64),
+            values.view(np.int64),
+        )
+    elif values.dtype.kind in "ib":
+        keys = values.astype(np.int64)
+    else:
+        keys = pd.util.hash_array(values, categorize=False).view(np.int64)
+    return keys[inverse]
 
 
 def values_of(chunk: Chunk, refs: Sequence[Ref], what: str) -> Array:

@@ -13,8 +13,8 @@ from pacate._backends.blocks import ArrayBlocks, Block
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._fitting.newton import NewtonSolver, Solution, run_solvers
 from pacate._fitting.problem import Problem, Query
-from pacate._inference.cautions import DominantRow
 from pacate._inference.diagnostics import FitStatistics, hat_matrix, leverage
+from pacate._inference.dominant import DominantRow
 from pacate._inference.estimate import square_root
 from pacate._inference.few_clusters import POWERS, ClusterLoadings, adjusted_sandwich
 from pacate._inference.scores import score_covariance

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from statsmodels.stats.contrast import ContrastResults
 
 from pacate._backends.blocks import Block, Blocks, sum_by_code
@@ -15,16 +16,26 @@ from pacate._data.labels import MOST_SEGMENTS
 from pacate._data.layout import split_columns
 from pacate._fitting.problem import Problem
 from pacate._inference.average import least_squares
+from pacate._inference.balance import arm_draw, measure_gaps
 from pacate._inference.covariance import Covariance, estimate_covariance, sampling_for
 from pacate._inference.estimate import Estimate
 from pacate._inference.score_test import Null, score_statistic
 from pacate._inference.wald import HeterogeneityTest, wald_statistic
+from pacate._outcomes.mean_covariance import Sampling, sum_over_units
+from pacate._outcomes.sample_stats import WARNING_PVALUE
 from pacate._pickling.state import public
 from pacate._report import plots
 from pacate._report.tables import for_notebook, number
 from pacate._typing import Array, Axes, Columns, Figure, Figures, Keywords, Label
 from pacate._util import listing, warn
-from pacate.exceptions import DataError, InferenceWarning, NotApplicableError
+from pacate.exceptions import (
+    DataError,
+    InferenceWarning,
+    NotApplicableError,
+    PropensityWarning,
+)
+
+_FEWEST_CLUSTERS = 5  # in each arm of a segment
 
 
 @public("pacate.results")
@@ -121,6 +132,8 @@ def segment_effects(
         )
     numbers = np.flatnonzero(present)[:, None]
     blocks = blocks.map(lambda b: replace(b, design=1.0 * (b.segment == numbers)))
+    _warn_of_unequal_shares(blocks, labels[present], info)
+    _warn_of_few_clusters(blocks, labels[present], valid[present], info)
     problem, fit_stats = least_squares(blocks)
     covariance = estimate_covariance(
         replace(experiment, blocks=blocks), problem, fit_stats, kind, options, False
@@ -149,6 +162,45 @@ def segment_effects(
         info.units,
         info.spec.multi_arm,
     )
+
+
+def _warn_of_unequal_shares(
+    blocks: Blocks, labels: pd.Index, info: ExperimentInfo
+) -> None:
+    """The blocks' design has an indicator of each segment."""
+    gaps = measure_gaps(blocks, lambda block: block.design, arm_draw, info.sampling)
+    limit = -special.ndtri(WARNING_PVALUE / 2 / gaps.z.size)
+    if (unequal := (gaps.z > limit).any(axis=0)).any():
+        warn(
+            f"The treated share of the segment(s) {listing(labels[unequal])} "
+            f"contradicts the propensity (z = {gaps.z.max():.1f}), so their effects "
+            "are biased. If treatment was drawn within the segments, pass them as "
+            "strata=. If they were measured after treatment, they cannot be compared.",
+            PropensityWarning,
+        )
+
+
+def _warn_of_few_clusters(
+    blocks: Blocks, labels: pd.Index, shown: Array, info: ExperimentInfo
+) -> None:
+    if not info.n_cluster_dims:
+        return
+
+    def cells(block: Block) -> Array:
+        return (block.membership()[:, None] * block.design).reshape(-1, len(block))
+
+    sampling = Sampling(n_cluster_dims=info.n_cluster_dims)
+    found = sum_over_units(
+        blocks, cells, sampling, lambda units: (units.values > 0).sum(axis=1)
+    )
+    counts = np.min([count for _, count in found], axis=0).reshape(-1, len(labels))
+    if (few := shown & (counts.min(axis=0) < _FEWEST_CLUSTERS)).any():
+        warn(
+            f"The segment(s) {listing(labels[few])} have as few as "
+            f"{counts[:, few].min()} cluster(s) in some arm, so their intervals are "
+            "too narrow. Merge them with others.",
+            InferenceWarning,
+        )
 
 
 def _test_equality(

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import special
 
 from pacate._backends.blocks import ArrayBlocks, Block, Blocks, one_in_each_run
+from pacate._backends.folds import hash_integers
 from pacate._outcomes.additive import units_of
 from pacate._outcomes.features import EQUAL, MISSING, Features
 from pacate._outcomes.mean_covariance import Sampling, UnitTotals, sum_over_units
@@ -21,6 +22,7 @@ from pacate._outcomes.pieces import learn_pieces
 from pacate._typing import Array, Label, Sums
 
 _SAMPLE_ROWS = 20_000  # from which to learn levels and ranges
+_TEACHING_ROWS = 2000  # of a block
 _MOST_LEVELS = 30  # of one column
 _WORTH_A_SECOND_LOOK = 3  # standard errors
 
@@ -78,6 +80,7 @@ class Gaps(NamedTuple):
 
     size: Array  # in the probe's standard deviations
     z: Array  # the absolute normal deviate of the same tail probability
+    lopsided: Array  # whether it is an indicator that one arm all but lacks
 
 
 class _RowSums(NamedTuple):
@@ -128,7 +131,54 @@ def measure_gaps(
 
         by_cluster = _cluster_z(blocks, centred, draw, sampling)
         z[:, suspects] = np.minimum(z[:, suspects], by_cluster.reshape(arms, -1))
-    return Gaps(_ratio(gap / plain.weight, sd), z)
+    indicator = np.isclose(plain.first, plain.second)
+    lopsided = indicator & (np.abs(gap) > plain.first)
+    return Gaps(_ratio(gap / plain.weight, sd), z, lopsided)
+
+
+class JointGap(NamedTuple):
+    """How the arms differ in the sum of the probes that best tells them apart."""
+
+    size: float = 0.0
+    z: float = 0.0
+    weights: Array = np.empty(0)  # of the standardised probes
+
+
+def joint_gap(
+    blocks: Blocks,
+    values: Callable[[Block], Array],
+    draw: Callable[[Block], Draw],
+    sampling: Sampling,
+) -> JointGap:
+    """Find what no one column shows, such as the rise from a past value to a later one.
+
+    Each block learns that sum on some of its units, and it is tested on the others.
+    """
+
+    def learn(block: Block) -> tuple[Array, Array]:
+        """Return the weights, and each row's sum: 0 for those that taught them."""
+        x, contrast = values(block), draw(block).contrast
+        unit = block.position if block.groups is None else block.groups[0]
+        one_in = max(len(block) // _TEACHING_ROWS, 2)
+        teaches = hash_integers(unit, 0) % one_in == 0
+        if block.counts is not None or teaches.sum() < 2 * len(x) + 20:
+            return np.zeros(len(x)), np.zeros((len(contrast), len(block)))
+        own, target = x[:, teaches], contrast[:, teaches]
+        mean, sd = own.mean(axis=1, keepdims=True), own.std(axis=1, keepdims=True)
+        sd[sd <= 1e-9 * np.abs(mean)] = np.inf
+        own = (own - mean) / sd
+        gram = own @ own.T + 1e-7 * teaches.sum() * np.eye(len(x))
+        weights = np.linalg.solve(gram, own @ target.T)
+        slopes = (weights / sd).T
+        return np.abs(weights).sum(axis=1), (slopes @ x - slopes @ mean) * ~teaches
+
+    gaps = measure_gaps(blocks, lambda block: learn(block)[1], draw, sampling)
+    # Only a sum that points the way it was learned counts. In pairs it points back.
+    size, z = np.diag(gaps.size), np.diag(gaps.z) * (np.diag(gaps.size) > 0)
+    if z.max() < _WORTH_A_SECOND_LOOK:
+        return JointGap()
+    weights = blocks.reduce(lambda block: learn(block)[0])
+    return JointGap(float(size[z.argmax()]), float(z.max()), weights)
 
 
 def _ratio(above: Array, below: Array) -> Array:
