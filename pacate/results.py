@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 from pacate._bayes.results import BayesianResults
+from pacate._checks.result import Checks
 from pacate._dose.evaluation import DoseEvaluation
 from pacate._dose.results import DoseResults
 from pacate._dose.rule import DoseRule
@@ -30,6 +31,7 @@ from pacate._util import is_installed
 __all__ = [
     "BayesianResults",
     "CalibrationTest",
+    "Checks",
     "ComplierEffect",
     "DoseEvaluation",
     "DoseResults",

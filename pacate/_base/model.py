@@ -4,20 +4,19 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Annotated, NamedTuple, Self, Unpack
 
 from numpy.typing import ArrayLike
 
-from pacate._backends.blocks import Block
-from pacate._checks.balance import Draw, arm_draw
 from pacate._checks.dotted import refuse_dotted_outcomes
+from pacate._checks.inspection import Inspection
+from pacate._checks.result import Check, Checks, failures, issue
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.keywords import ExperimentKeywords, Spec, expand_keywords
 from pacate._data.reader import Reader
 from pacate._data.reading import capture_scope, read_arrays, read_formula
 from pacate._frames import columns as col
-from pacate._inference.cautions import Inspection
 from pacate._inference.first_stage import FirstStage
 from pacate._inference.overlap import Overlap
 from pacate._typing import Data, EvalEnv, Frame, Keywords, Scope
@@ -55,6 +54,7 @@ class BaseModel:
     _experiment: Experiment | None  # None once the rows have been removed
     _info: ExperimentInfo
     _first_stage: FirstStage | None = None
+    _draw_checks: Sequence[Check] = ()  # those that warn as soon as the rows are read
     formula: str | None
 
     def __repr__(self) -> str:
@@ -73,11 +73,6 @@ class BaseModel:
     def _spec(self, keywords: Mapping[str, object]) -> Spec:
         return Spec.of(keywords, self._multi_arm, self._for_trees)
 
-    @staticmethod
-    def _draw(experiment: Experiment) -> Callable[[Block], Draw]:
-        """Return how the treatment was drawn, for the checks of balance."""
-        return arm_draw
-
     def _read(
         self,
         endog: ArrayLike | None,
@@ -85,6 +80,7 @@ class BaseModel:
         call: FormulaCall | None,
         subset: ArrayLike | None,
         keywords: Mapping[str, object],
+        check: bool = True,
     ) -> Experiment:
         spec = self._spec(keywords)
         if spec["takeup"] is not None and not self._takes_takeup:
@@ -100,10 +96,33 @@ class BaseModel:
                 call.formula, call.data, spec, call.scope, subset, self._reader
             )
         if experiment.info.dotted:
-            refuse_dotted_outcomes(experiment, self._draw(experiment))
+            refuse_dotted_outcomes(experiment, self._inspection.draw(experiment))
         self.formula = None if call is None else call.formula
         self._experiment, self._info = experiment, experiment.info
+        if check:
+            self._warn_of(self._inspection.check_draw(experiment))
         return experiment
+
+    def _warn_of(self, draw_checks: Sequence[Check]) -> None:
+        self._draw_checks = draw_checks
+        issue(failures(self._draw_checks))
+
+    def _inspect(self) -> Inspection:
+        return self._inspection(self._experiment_for("checks"), self._first_stage)
+
+    def checks(self) -> Checks:
+        """Check the trial for the usual faults, without fitting.
+
+        Returns
+        -------
+        Checks
+            With a ``table`` of them, and whether all ``passed``.
+        """
+        if not self._draw_checks:  # in a pickle of an earlier release
+            self._draw_checks = self._inspection.check_draw(
+                self._experiment_for("checks")
+            )
+        return Checks([*self._draw_checks, *self._inspect().checks()])
 
     @classmethod
     @expand_keywords(ModelKeywords, missing="drop")

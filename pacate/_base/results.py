@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Unpack, overload
@@ -18,6 +18,9 @@ from pacate._base.cross_validation import (
     rows_in_folds,
 )
 from pacate._base.model import BaseModel
+from pacate._checks.codes import numeric_ranges
+from pacate._checks.holdout import Sketch, check_new_rows
+from pacate._checks.result import Check, Checks, failures, issue
 from pacate._data.arms import costs_at
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.holdout import Fingerprint, read_holdout
@@ -50,14 +53,15 @@ from pacate._policy.rule import TargetingRule
 from pacate._report.covariate import fitted_covariates
 from pacate._report.tables import preview
 from pacate._typing import Array, Columns, Data, FilePath, Json, Keywords, PerArm, Scope
-from pacate._util import check_count, warn
-from pacate.exceptions import DataError, InSampleWarning
+from pacate._util import check_count
+from pacate.exceptions import DataError
 
 
 class BaseResults(TargetingRule):
     """A rule together with the experiment that it was fitted to."""
 
     _cautions: tuple[Diagnostic, ...] = ()  # the warnings that summaries repeat
+    _checks: Sequence[Check] = ()
 
     def __init__(
         self, model: BaseModel, sigma: float, calibration: float, effects: Effects
@@ -66,6 +70,26 @@ class BaseResults(TargetingRule):
         if model._first_stage is not None:
             self._rule = replace(self._rule, takeup=model._first_stage.expected)
         self.model, self.nobs = model, model._info.nobs
+
+    def _check(self, share_treated: float) -> None:
+        """Check the trial, warn of what fails, and note the ranges that were fitted."""
+        model = self.model
+        inspection = model._inspect()
+        checks = inspection.checks(share_treated)
+        self._checks = (*model._draw_checks, *checks)
+        self._cautions = (*failures(model._draw_checks), *issue(failures(checks)))
+        ranges = numeric_ranges(self._info.design, inspection.extent)
+        self._rule = replace(self._rule, ranges=ranges)
+
+    def checks(self) -> Checks:
+        """Return the checks of the trial that the model was fitted to.
+
+        Returns
+        -------
+        Checks
+            With a ``table`` of them, and whether all ``passed``.
+        """
+        return Checks(self._checks) if self._checks else self.model.checks()
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._describe()}>"
@@ -218,7 +242,10 @@ class BaseResults(TargetingRule):
                 "takeup must be given to both the model and its holdout, or to "
                 "neither: it says whether effects and costs are per unit of take-up."
             )
-        source, notes = self._source_of(experiment), self._warn_before_evaluation()
+        new_rows, notes = (
+            self._check_new_rows(experiment),
+            self._warn_before_evaluation(),
+        )
 
         def predicted(block: Block) -> ListedRows:
             return ListedRows.extending(
@@ -230,26 +257,22 @@ class BaseResults(TargetingRule):
         listed = list_rows(
             experiment.blocks.map(predicted), limits, info, by_fold=False
         )
-        return Evaluation._of(experiment, listed, source, notes)
+        return Evaluation._of(experiment, listed, new_rows, notes)
 
     def _read_holdout(self, data: Data, keywords: Keywords, scope: Scope) -> Experiment:
         return read_holdout(self._info, data, keywords, scope, self.model._reader)
 
-    def _source_of(self, holdout: Experiment) -> str:
+    @cached_property
+    def _sketch(self) -> Sketch | None:
+        experiment = self.model._experiment
+        return None if experiment is None else Sketch.of(experiment)
+
+    def _check_new_rows(self, holdout: Experiment) -> Check:
         seen = self._fingerprint
-        if (
-            seen is None
-            or holdout.table is None
-            or not seen.recognises(self._fingerprint_of(holdout))
-        ):
-            return "holdout"
-        warn(
-            "The holdout repeats rows that the model was fitted to, so this profit "
-            "is in-sample and too high. Pass other rows, or call evaluate() "
-            "without any to cross-validate.",
-            InSampleWarning,
-        )
-        return "in-sample"
+        recognised = False
+        if seen is not None and holdout.table is not None:
+            recognised = seen.recognises(self._fingerprint_of(holdout))
+        return check_new_rows(self.model._experiment, self._sketch, holdout, recognised)
 
     def _cross_validate(
         self, folds: int, cost: PerArm | None, limits: Limits, progress: bool
@@ -273,7 +296,7 @@ class BaseResults(TargetingRule):
         )
         notes = [*self._warn_before_evaluation(), *(c.message for c in self._cautions)]
         listed = list_rows(ArrayBlocks(predicted), limits, info, by_fold=True)
-        return Evaluation(info, listed, "cross-validation", notes)
+        return Evaluation(info, listed, "cross-validation", notes, self.checks())
 
     def _refit_for_rows(self, train: Block) -> Callable[[Block], Array]:
         """Refit, and return a function to rows' effects, and then any take-up."""
@@ -389,6 +412,8 @@ class BaseResults(TargetingRule):
             return
         _ = self._average  # cached while the rows are here
         self._fingerprint = self._fingerprint and self._fingerprint.without_rows()
+        # The sketch holds hashes of the rows, so it goes with them.
+        self._sketch = None
         self.model = self.model._with(_experiment=None)
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 from pacate._backends.blocks import ArrayBlocks, Block
 from pacate._base.model import BaseModel
 from pacate._base.results import BaseResults
+from pacate._checks.result import issue
 from pacate._fitting.design_moments import design_moments
 from pacate._fitting.sigma_path import Search
-from pacate._inference.cautions import Inspection, check_adjustment, issue
+from pacate._inference.adjustment import check_adjustment
 from pacate._inference.diagnostics import calibration_sums
 from pacate._outcomes.sample_stats import fewest_clusters
 from pacate._policy.allocation import Limits
@@ -62,10 +63,11 @@ class StagedResults(BaseResults):
         super().__init__(model, sigma, above / below if below else math.nan, effects)
         experiment = model._experiment_for("fit")
         self._shares = self._shares_listed()
-        cautions = Inspection(experiment).cautions(1 - self._shares[0])
+        self._check(1 - self._shares[0])
         if not (self._info.adjusted or self._info.design.coded):
-            cautions += check_adjustment(experiment, design_moments(experiment.blocks))
-        self._cautions, self._validation = issue(cautions), None
+            moments = design_moments(experiment.blocks)
+            self._cautions += issue(check_adjustment(experiment, moments))
+        self._validation = None
         if fewest_clusters(held_out) > 1:
             rows = ArrayBlocks(ListedRows.extending(held_out, effect=effect))
             listed = list_rows(rows, Limits(), self._info, by_fold=False)

@@ -19,7 +19,6 @@ from pacate._bayes.procedure import Fitted, fit_rule
 from pacate._bayes.pruning import Spread
 from pacate._bayes.wording import OTHER_ROWS, Wording
 from pacate._frames import columns as col
-from pacate._inference.cautions import Inspection, issue
 from pacate._inference.estimate import Prediction, critical_value
 from pacate._outcomes.features import FeatureModel
 from pacate._pickling.state import public
@@ -79,11 +78,7 @@ class BayesianResults(BaseResults):
             self._drivers = pd.concat(tables, keys=self.arms[1:], names=["arm"])
         self._spreads = [_spread(arm) for arm in trial.arms]
         self._shares = self._shares_listed()
-        cautions = Inspection(experiment).cautions(1 - self._shares[0])
-        first_stage = model._first_stage
-        self._cautions = issue(
-            cautions + (first_stage.cautions() if first_stage else [])
-        )
+        self._check(1 - self._shares[0])
 
     def _describe(self) -> str:
         return self.model._describe()

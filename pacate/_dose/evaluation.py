@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pacate._backends.blocks import ArrayBlocks
+from pacate._checks.result import Check, Checks, known_checks
 from pacate._data.experiment import Experiment, ExperimentInfo
-from pacate._dose.rows import ONE_COST, DosedRows, DoseInspection, dose_items
+from pacate._dose.checks import DoseInspection
+from pacate._dose.rows import ONE_COST, DosedRows, dose_items
 from pacate._dose.valuation import Valued
-from pacate._inference.cautions import issue
-from pacate._inference.diagnostics import Diagnostic
 from pacate._inference.estimate import Estimate, labelled_estimates, scalar_estimate
 from pacate._outcomes.mean_covariance import Means, Sampling, means_of
 from pacate._outcomes.sample_stats import (
@@ -52,13 +52,13 @@ class ValuedRows(DosedRows):
 
 def inspect_holdout(
     holdout: Experiment, rows: DosedRows, valued: Valued
-) -> tuple[Diagnostic, ...]:
-    """Warn of anything amiss in a holdout, whose rows are in two ranges of doses."""
+) -> list[Check]:
+    """Check a holdout, whose rows are in two ranges of doses."""
     refuse_one_cluster([fewest_clusters(rows)])
     blocks = ArrayBlocks(replace(rows, transformed=valued.profit[:1]))
     info = replace(holdout.info, sample=sample_stats(blocks, ONE_COST))
     inspection = DoseInspection(replace(holdout, info=info, blocks=blocks))
-    return issue(inspection.cautions(share_treated=1.0))
+    return [*DoseInspection.check_draw(holdout), *inspection.checks()]
 
 
 @public("pacate.results")
@@ -90,6 +90,7 @@ class DoseEvaluation:
     spend = np.nan
     _budget: float | None = None
     _remarks: Sequence[str] = ()
+    _checks: Checks | None = None
 
     def __init__(
         self,
@@ -100,7 +101,9 @@ class DoseEvaluation:
         source: str,
         limits: Limits,
         remarks: Sequence[str],
+        checks: Checks,
     ) -> None:
+        self._checks = checks
         self.source = source
         self.nobs = info.nobs
         self.spend = valued.spend
@@ -144,6 +147,10 @@ class DoseEvaluation:
         scale = self.nobs if total else 1
         profit = Estimate(scale * self.value, scale * self.se, self._profits.df)
         return profit.conf_int(alpha)
+
+    def checks(self) -> Checks:
+        """Return the checks of the holdout or, after cross-validation, of the trial."""
+        return known_checks(self._checks)
 
     def compare(self, other: DoseEvaluation) -> Estimate:
         """Estimate this rule's profit less another's, on the same rows and costs."""

@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pacate._backends.blocks import ArrayBlocks, sum_by_code
-from pacate._data.experiment import Experiment, ExperimentInfo
+from pacate._data.experiment import Experiment
 from pacate._dose.bends import LackOfFit
 from pacate._dose.curves import (
     MOST_TERMS,
@@ -30,12 +29,10 @@ from pacate._dose.objective import DoseObjective, DoseOutcome
 from pacate._dose.projection import DoseDistribution, FlexibleCurve, Projection
 from pacate._dose.rows import CurveRows, DosedRows
 from pacate._outcomes.cross_fitting import FOLDS, with_checked_folds
-from pacate._outcomes.linear_nuisance import Orthonormalizer
-from pacate._outcomes.mean_covariance import means_of
-from pacate._outcomes.sample_stats import WARNING_PVALUE, sample_stats
+from pacate._outcomes.sample_stats import sample_stats
 from pacate._typing import Array, Scope
-from pacate._util import check_number, warn
-from pacate.exceptions import DataError, PropensityWarning
+from pacate._util import check_number
+from pacate.exceptions import DataError
 
 _FIT_KNOTS = 5
 
@@ -144,7 +141,6 @@ def dose_experiment(
     info = replace(
         info, arms=arms, sample=sample_stats(blocks, arms), sampling=sampling
     )
-    _warn_if_predictable(blocks, doses, info)
     return DoseFit(
         Experiment(info, blocks, raw.observed, raw.table),
         objective,
@@ -160,26 +156,3 @@ def dose_experiment(
             ]
         ),
     )
-
-
-def _warn_if_predictable(
-    blocks: ArrayBlocks, doses: DoseDistribution, info: ExperimentInfo
-) -> None:
-    rows = blocks.rows
-    centred = doses.dose - (doses.chances @ doses.grid)[doses.strata]
-    x = Orthonormalizer.learn(blocks)(rows)[1:]
-    if not len(x):
-        return
-    means = means_of(rows, x * centred, info.sampling)
-    # The second moment about 0, not the covariance, so that rare levels cannot pass it.
-    units = min([*means.clusters, info.nobs])
-    second = means.cov + np.outer(means.mean, means.mean) / units
-    statistic = means.mean @ np.linalg.pinv(second, 1e-10) @ means.mean
-    explained = means.mean @ means.mean / np.average(centred**2, weights=rows.weights)
-    if statistic > max(special.chdtri(len(x), WARNING_PVALUE), 3 * len(x)):
-        warn(
-            f"The covariates predict {explained:.1%} of the variance of the dose, so "
-            "it was not drawn alike for all rows, and the effects may be biased. "
-            "Pass strata=, the blocks within which it was drawn.",
-            PropensityWarning,
-        )

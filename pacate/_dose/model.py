@@ -14,12 +14,13 @@ from pacate._backends.blocks import Block
 from pacate._base.model import FormulaCall, refuse_dask_formula
 from pacate._data.keywords import Spec, check_keywords, expand_keywords
 from pacate._data.reading import capture_scope
+from pacate._dose.checks import DoseInspection
 from pacate._dose.effects import DoseCost, DoseEffects, KeptFunction, costs_of
 from pacate._dose.experiment import dose_experiment
 from pacate._dose.objective import DoseFamily
 from pacate._dose.projection import LEAST_SPREAD
 from pacate._dose.results import DoseResults
-from pacate._dose.rows import DoseInspection, DoseReader, dose_draw
+from pacate._dose.rows import DoseReader
 from pacate._fitting.objective import RowTerms
 from pacate._inference.diagnostics import Diagnostic
 from pacate._linear.design_checks import checked_moments
@@ -154,8 +155,6 @@ class DoseCATE(LinearModel[DoseResults]):
             gaps=fit.gaps,
         )
         self._restore()
-
-    _draw = staticmethod(dose_draw)
 
     def _spec(self, keywords: Mapping[str, object]) -> Spec:
         return Spec.of(keywords, multi_arm=True)

@@ -19,6 +19,7 @@ from pacate._base.cross_validation import (
     rows_in_folds,
 )
 from pacate._base.results import refuse_without_holdout
+from pacate._checks.holdout import conclude, source_of
 from pacate._data.experiment import Experiment
 from pacate._data.holdout import Fingerprint, refuse_dask
 from pacate._data.keywords import check_keywords
@@ -74,7 +75,6 @@ class _Scoring(NamedTuple):
     """Rows to value, with a curve for each that was fitted without it."""
 
     experiment: Experiment
-    source: str
     rows: DosedRows
     coefficients: Array
     price: Array
@@ -247,12 +247,16 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             menu=offered,
             cost_of=cost_of,
         ).value(limits.budget, info.outcome_settings.cross_fitted)
-        cautions = self._cautions
-        if holdout is not None:
-            cautions = inspect_holdout(scoring.experiment, rows, valued)
-        notes += [caution.message for caution in cautions]
+        if holdout is None:
+            source, checks = "cross-validation", self.checks()
+            notes += [caution.message for caution in self._cautions]
+        else:
+            new_rows = self._check_new_rows(scoring.experiment)
+            found = inspect_holdout(scoring.experiment, rows, valued)
+            source, (checks, remarks) = source_of(new_rows), conclude(found, new_rows)
+            notes += remarks
         paid = scoring.price * cost_of(rows.dose)
-        return DoseEvaluation(info, rows, paid, valued, scoring.source, limits, notes)
+        return DoseEvaluation(info, rows, paid, valued, source, limits, notes, checks)
 
     def _score_holdout(
         self, holdout: Data, price: Any, keywords: DoseHoldoutKeywords, scope: Scope
@@ -269,7 +273,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             usual = float(np.average(prices, weights=rows.weights))
         whole = Part(np.arange(len(rows)), self._average.mean, usual)
         coefficients = self._effects(rows.design)
-        return _Scoring(raw, self._source_of(raw), rows, coefficients, prices, [whole])
+        return _Scoring(raw, rows, coefficients, prices, [whole])
 
     def _score_by_folds(self, folds: int, price: Any, progress: bool) -> _Scoring:
         experiment = self._experiment_for("evaluate without a holdout")
@@ -284,8 +288,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             others[inside] = 0
             average = np.average(rows.gamma, 1, others)
             parts.append(Part(inside, average, np.average(prices, weights=others)))
-        source = "cross-validation"
-        return _Scoring(experiment, source, rows, coefficients, prices, parts)
+        return _Scoring(experiment, rows, coefficients, prices, parts)
 
     def summary(
         self,

@@ -2,19 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pacate._backends.blocks import Block, Blocks
-from pacate._checks.balance import Draw
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.labels import Combinations
 from pacate._data.reader import Learned, Reader
 from pacate._data.rows import Assembler
 from pacate._frames.source import Chunk, Needs, Source, values_of
-from pacate._inference.cautions import Inspection
 from pacate._outcomes.sample_stats import SampleStats, sample_stats
 from pacate._pickling.state import pickled
 from pacate._report.experiment import row_items
@@ -80,6 +77,9 @@ class DoseReader(Reader):
             source, self.layout.strata
         ), 0  # none needs every dose
 
+    def _arms_to_compare(self, learned: Learned) -> None:
+        return None
+
     def _count(self, blocks: Blocks, arms: tuple[Label, ...]) -> SampleStats:
         return sample_stats(blocks, arms[:1])
 
@@ -87,42 +87,6 @@ class DoseReader(Reader):
         self, learned: Learned, info: ExperimentInfo, blocks: Blocks
     ) -> Experiment:
         return Experiment(info, blocks, blocks, self.table)
-
-
-class DoseInspection(Inspection):
-    """A look at outcomes and clusters. A dose has no one cost to check."""
-
-    def _name_arm(self, arm: int) -> str:
-        return "a range of doses"
-
-    def _cost_by_arm(self) -> None:
-        return None
-
-    def _cost_units(self) -> None:
-        return None
-
-
-def dose_draw(experiment: Experiment) -> Callable[[Block], Draw]:
-    """Contrast doses two standard deviations apart, as two equal arms are."""
-    rows = experiment.rows("DoseCATE")
-    assert isinstance(rows, DosedRows)
-
-    def strata(block: Block) -> Array:
-        return np.zeros(len(block), np.intp) if block.strata is None else block.strata
-
-    weights = rows.weigh(np.ones(len(rows)))
-    sizes = np.bincount(strata(rows), weights).clip(1e-300)
-    mean = np.bincount(strata(rows), weights * rows.dose) / sizes
-    squares = weights * (rows.dose - mean[strata(rows)]) ** 2
-    variance = np.bincount(strata(rows), squares) / sizes
-    scale = 2 / (np.sqrt(squares.sum() / weights.sum()) or 1)
-
-    def draw(block: Block) -> Draw:
-        assert isinstance(block, DosedRows)
-        contrast = scale * (block.dose - mean[strata(block)])
-        return Draw(contrast[None], scale**2 * variance[None, strata(block)])
-
-    return draw
 
 
 def dose_items(info: ExperimentInfo, outcome: str | None = None) -> list[SummaryItem]:

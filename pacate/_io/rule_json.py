@@ -61,6 +61,10 @@ def write_rule(rule: Rule, path: FilePath) -> None:
         **stored_design(rule.design),
         "effects": rule.effects.stored(),
     }
+    if rule.ranges is not None:
+        content["ranges"] = [
+            None if np.isnan(ends).any() else ends.tolist() for ends in rule.ranges.T
+        ]
     if rule.takeup is not None:
         content["takeup"] = {
             "params": rule.takeup.params.tolist(),
@@ -253,6 +257,7 @@ def _rule(content: Json, read_effects: EffectsReader) -> Rule:
     expect(all(isinstance(name, str | None) for name in (weights, counts)), "weights")
     return Rule(
         takeup=takeup,
+        ranges=_read_ranges(content.get("ranges"), len(design.names)),
         weights=weights,
         counts=counts,
         design=design,
@@ -263,6 +268,18 @@ def _rule(content: Json, read_effects: EffectsReader) -> Rule:
         calibration=math.nan if slope is None else slope,
         effects=read_effects(content["effects"], len(design.names), len(arms) - 1),
     )
+
+
+def _read_ranges(stored: list | None, width: int) -> Array | None:
+    if stored is None:
+        return None
+    expect(len(stored) == width, "ranges")
+    ends = [
+        [np.nan] * 2 if e is None else finite_array(e, (2,), "ranges") for e in stored
+    ]
+    ranges = np.array(ends).T
+    expect(not (ranges[0] >= ranges[1]).any(), "ranges")
+    return ranges
 
 
 def _read_takeup(stored: Json, width: int) -> ExpectedTakeup:

@@ -10,8 +10,9 @@ from functools import partial
 import numpy as np
 
 from pacate._backends.shared_scans import together
+from pacate._checks.codes import numeric_ranges
+from pacate._checks.result import NOTE, Check, failures, issue
 from pacate._fitting.newton import Solution
-from pacate._inference.cautions import issue
 from pacate._inference.covariance import (
     Covariance,
     estimate_covariance,
@@ -27,10 +28,9 @@ from pacate._inference.diagnostics import (
 )
 from pacate._linear.base_model import BaseLinearModel
 from pacate._pickling.state import pickled
+from pacate._typing import Array
 from pacate._util import warn
 from pacate.exceptions import InferenceWarning
-
-_FEW_CLUSTERS = 35
 
 
 @pickled
@@ -47,6 +47,8 @@ class Fit:
     diagnostic: Diagnostic | None
     cautions: tuple[Diagnostic, ...] = ()  # about the data
     refolded: bool = False  # whether groups that were given to ``fit`` moved the folds
+    checks: tuple[Check, ...] = ()
+    ranges: Array | None = None  # of the design's numeric columns
 
 
 def assess_fit(
@@ -64,7 +66,7 @@ def assess_fit(
     fit_stats, inspection, meat = together(
         [
             partial(fit_statistics, problem, solution, problem.moments.ridge(alpha)),
-            partial(model._inspection, experiment),
+            model._inspect,
             partial(plain_meat, experiment, problem, solution, kind, cov_kwds),
         ],
         not problem.blocks.cached,
@@ -90,31 +92,29 @@ def assess_fit(
         rare = model._info.design.describe_single_rows()
         diagnostic = replace(diagnostic, message=diagnostic.message + rare)
         warn(diagnostic.message, diagnostic.category)
-    cautions = [
-        *inspection.cautions(1 - fit_stats.shares[0]),
-        *_check_cluster_count(inspection.effective_clusters, covariance),
-        *model._design_cautions(),
-    ]
+    checks = inspection.checks(1 - fit_stats.shares[0])
+    checks, advice = _allow_for_covariance(checks, covariance)
+    cautions = issue([*failures(checks), *advice, *model._design_cautions()])
     return Fit(
-        solution,
-        fit_stats,
-        alpha,
-        method,
-        covariance,
-        cov_kwds,
-        diagnostic,
-        issue(cautions),
+        solution=solution,
+        fit_stats=fit_stats,
+        alpha=alpha,
+        method=method,
+        covariance=covariance,
+        cov_kwds=cov_kwds,
+        diagnostic=diagnostic,
+        cautions=(*failures(model._draw_checks), *cautions),
+        checks=(*model._draw_checks, *checks),
+        ranges=numeric_ranges(model._info.design, inspection.extent),
     )
 
 
-def _check_cluster_count(effective: float, covariance: Covariance) -> list[Diagnostic]:
-    if effective >= _FEW_CLUSTERS or not covariance.clusters or covariance.loadings:
-        return []
-    return [
-        Diagnostic(
-            f"The {min(covariance.clusters)} clusters amount to about {effective:.0f} "
-            "of equal size, so these intervals are too narrow. Fit with "
-            'cov_type="CR2", or the more cautious "CR3", and one set of clusters.',
-            InferenceWarning,
-        )
-    ]
+def _allow_for_covariance(
+    checks: list[Check], covariance: Covariance
+) -> tuple[list[Check], list[Diagnostic]]:
+    """Few clusters are no fault under CR2. Otherwise even a note must name it."""
+    (clusters,) = (check for check in checks if check.name == "clusters")
+    if covariance.loadings or not covariance.clusters:
+        return [c.as_note() if c is clusters else c for c in checks], []
+    noted = clusters.status == NOTE
+    return checks, [Diagnostic(clusters.message, InferenceWarning)] if noted else []

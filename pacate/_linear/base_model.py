@@ -21,7 +21,7 @@ from pacate._fitting.design_moments import DesignMoments
 from pacate._fitting.objective import Objective, RowTerms
 from pacate._fitting.problem import Problem
 from pacate._fitting.sigma_path import ModelFamily
-from pacate._inference.cautions import check_adjustment
+from pacate._inference.adjustment import check_adjustment
 from pacate._inference.diagnostics import Diagnostic
 from pacate._typing import Array, ByArmTable, Json
 from pacate._util import listing
@@ -123,9 +123,8 @@ class BaseLinearModel(BaseModel, GenericLikelihoodModel):
         """Do nothing: the design's rank was checked as it was read."""
 
     def _design_cautions(self) -> list[Diagnostic]:
-        """Say what a stronger offer, or an outcome model, would do for a fit."""
-        weak = [] if self._first_stage is None else self._first_stage.cautions()
-        return [*weak, *check_adjustment(self._experiment_for("fit"), self._moments)]
+        """Say what an outcome model would do for a fit."""
+        return check_adjustment(self._experiment_for("fit"), self._moments)
 
     def _for_fitting(self, blocks: AnyBlocks) -> AnyBlocks:
         if self._first_stage is None:

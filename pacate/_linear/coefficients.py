@@ -102,11 +102,12 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
         raise NotApplicableError(f"prsquared is not defined: {_NO_LIKELIHOOD}")
 
     def __init__(self, model: BaseLinearModel, fit: Fit, use_t: bool) -> None:
-        self._fit, self._cautions = fit, fit.cautions
+        self._fit, self._cautions, self._checks = fit, fit.cautions, fit.checks
         self._transform = model._moments.transform
         self._flat = self._transform @ fit.solution.coef
         effects = LinearEffects(self._flat.reshape(model._moments.arms, -1))
         super().__init__(model, fit.solution.sigma, fit.fit_stats.calibration, effects)
+        self._rule = replace(self._rule, ranges=fit.ranges)
         if self._rule.takeup is not None and self._rule.takeup.unmoved:
             # The solver counted rows that are never listed.
             counted = replace(fit.fit_stats, shares=self._shares_listed())

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Generic, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
+from pacate._backends.shared_scans import together
 from pacate._backends.threads import single_threaded_blas
 from pacate._base.model import FormulaCall, ModelKeywords, resolve_threshold
 from pacate._data.experiment import Experiment
@@ -23,7 +25,7 @@ from pacate._inference.few_clusters import POWERS
 from pacate._inference.first_stage import FirstStage
 from pacate._linear.assessment import assess_fit
 from pacate._linear.base_model import BaseLinearModel
-from pacate._linear.design_checks import checked_moments, warn_if_arms_are_predictable
+from pacate._linear.design_checks import checked_moments
 from pacate._linear.family import LinearFamily
 from pacate._linear.multi_arm import MultiArmResults
 from pacate._linear.results import ProfitAlignedResults
@@ -55,12 +57,15 @@ class LinearModel(BaseLinearModel, Generic[R]):
         options = check_keywords(ModelKeywords, keywords, type(self).__name__)
         threshold, self._sigma = resolve_threshold(options)
         self._objective = objective_for(threshold, self._multi_arm)
-        self._use(self._read(endog, exog, _formula, subset, options))
+        self._use(self._read(endog, exog, _formula, subset, options, check=False))
+        self._warn_of(self._draw_checks)
 
     def _use(self, experiment: Experiment) -> None:
-        self._moments, self._experiment = checked_moments(experiment)
+        calls: list[Callable] = [checked_moments, self._inspection.check_draw]
+        (self._moments, self._experiment), self._draw_checks = together(
+            [partial(call, experiment) for call in calls], not experiment.blocks.cached
+        )
         self._info = experiment.info
-        warn_if_arms_are_predictable(self._moments, self._info)
         if experiment.info.outcome_settings.has_takeup:
             self._first_stage = FirstStage.fit(experiment, self._moments)
             if self._first_stage.unmoved:

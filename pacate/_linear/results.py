@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -128,13 +129,16 @@ class ProfitAlignedResults(CoefficientResults, OutlookMixin):
                 "shrink moves the effect towards a constant, which this design cannot "
                 "give. Add an intercept to the formula, or a constant column to exog."
             )
-        return ShrunkResults(
+        shrunk = ShrunkResults(
             self.model,
             self._fit.fit_stats,
             self._search,
             self._covariance_type,
             self._cautions,
         )
+        shrunk._checks = self._checks
+        shrunk._rule = replace(shrunk._rule, ranges=self._rule.ranges)
+        return shrunk
 
     def _warn_before_deployment(self, copy: str) -> None:
         if not self.converged:

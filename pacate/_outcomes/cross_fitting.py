@@ -22,7 +22,6 @@ from pacate._outcomes.linear_nuisance import (
 from pacate._outcomes.sample_stats import (
     NEAR_ZERO,
     SampleStats,
-    check_stated_propensity,
     sample_stats,
 )
 from pacate._outcomes.sklearn_nuisance import Learner
@@ -34,8 +33,7 @@ from pacate._outcomes.transformed import (
     ipw_residuals,
 )
 from pacate._typing import Array, Label
-from pacate._util import warn
-from pacate.exceptions import DataError, PropensityWarning
+from pacate.exceptions import DataError
 
 B = TypeVar("B", bound=Blocks)
 R = TypeVar("R", bound=Block)
@@ -82,14 +80,11 @@ def transform_outcome(
     sample: SampleStats,
     settings: OutcomeSettings,
     arms: Sequence[Label],
-    n_cluster_dims: int,
     raw: pd.DataFrame | None = None,
 ) -> TransformedRows:
     """Estimate what is not known, apply any clip or trim, and compute Y*."""
     estimated = settings.propensity_model is not None
     share = sample.propensity is None and not estimated
-    if sample.propensity is not None:
-        check_stated_propensity(blocks, sample, arms, n_cluster_dims)
     additive = None
     if settings.cross_fitted:
         blocks = with_checked_folds(blocks, FOLDS, settings.seed, arms)
@@ -110,7 +105,7 @@ def transform_outcome(
     if estimated or limit or settings.in_money:
         sample = sample_stats(blocks, arms)
     if estimated:
-        _check_overlap(sample)
+        _refuse_certain_arms(sample)
     outcome = TransformedOutcome()
     if blocks.stratified:
         outcome = Stratified.learn(blocks, len(arms), estimated)
@@ -221,20 +216,15 @@ def _trim(block: Block, limit: float) -> Block:
     return block.take(np.flatnonzero(~_beyond(block, limit)))
 
 
-def _check_overlap(sample: SampleStats) -> None:
+def _refuse_certain_arms(sample: SampleStats) -> None:
     assert sample.propensity is not None
-    if not sample.near_zero:
-        return
-    message = (
-        f"{sample.near_zero:,} of {sample.sizes.sum():,} rows have an estimated "
-        f"propensity within {NEAR_ZERO} of 0 or 1 (the closest by "
-        f"{sample.propensity.low.min():.2g}). Such rows have no counterparts in the "
-        "other arm, and their scores can swamp the rest. See overlap(); pass trim= to "
-        "drop them or clip= to bound their weight."
-    )
     if sample.propensity.low.min() <= 0:
-        raise DataError(message)
-    warn(message, PropensityWarning)
+        raise DataError(
+            f"{sample.near_zero:,} of {sample.sizes.sum():,} rows have an estimated "
+            f"propensity within {NEAR_ZERO} of 0 or 1, and some have just that. Such "
+            "rows have no counterparts in the other arm. Pass trim= to drop them or "
+            "clip= to bound their weight."
+        )
 
 
 def centring_ratio(blocks: Blocks, sample: SampleStats) -> float:
@@ -257,15 +247,12 @@ def transform_in_any_order(
     sample: SampleStats,
     settings: OutcomeSettings,
     arms: Sequence[Label],
-    n_cluster_dims: int,
     raw: pd.DataFrame | None = None,
 ) -> TransformedRows:
     """Compute Y* with folds that do not depend on the order of the rows."""
     assert isinstance(blocks, ArrayBlocks)
     rows = in_canonical_order(blocks.rows, settings.seed)
-    transformed = transform_outcome(
-        ArrayBlocks(rows), sample, settings, arms, n_cluster_dims, raw
-    )
+    transformed = transform_outcome(ArrayBlocks(rows), sample, settings, arms, raw)
     blocks = transformed.blocks.map(in_callers_order)
     return replace(transformed, blocks=blocks, additive=None)
 

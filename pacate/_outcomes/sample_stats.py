@@ -1,4 +1,4 @@
-"""Sizes and ranges of the rows, and whether they agree with a stated propensity."""
+"""Sizes and ranges of the rows."""
 
 from __future__ import annotations
 
@@ -7,19 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
 
 from pacate._backends.blocks import Block, Blocks, NoRowsError
 from pacate._outcomes.mean_covariance import (
-    RowValues,
     Sampling,
-    estimate_means,
     sum_over_units,
 )
 from pacate._pickling.state import pickled
 from pacate._typing import Array, Label, Sums
-from pacate._util import warn
-from pacate.exceptions import DataError, PropensityWarning
+from pacate.exceptions import DataError
 
 NO_ROW_LEFT = (
     "No row is left: a term of the formula is NaN in every one, as with the log of a "
@@ -113,55 +109,6 @@ def sample_stats(blocks: Blocks, arms: Sequence[Label]) -> SampleStats:
                 "missing values."
             )
     return sample
-
-
-def check_stated_propensity(
-    blocks: Blocks, sample: SampleStats, arms: Sequence[Label], n_cluster_dims: int
-) -> None:
-    """Warn if the arms are too far from their stated chances, overall or row by row."""
-    assert sample.propensity is not None
-    mean = sample.propensity.total[1:, None] / sample.sum_weights
-    varies = bool((sample.propensity.low < sample.propensity.high).any())
-
-    # No standard error below is smaller than these, so most trials need no pass.
-    least = np.sqrt(mean * (1 - mean) / sample.sizes.sum())
-    apart = np.abs(sample.arm_weights[1:, None] / sample.sum_weights - mean)
-    if not varies and (apart < -special.ndtri(WARNING_PVALUE / 2) * least).all():
-        return
-
-    def residuals(block: Block) -> RowValues:
-        assert block.propensity is not None
-        chance = block.propensity[1:]
-        gap, spread = (
-            block.membership()[1:] - chance,
-            block.weigh_one(chance * (1 - chance)),
-        )
-        if not varies:
-            return RowValues(np.vstack([gap, spread]))
-        centred = chance - mean
-        return RowValues(np.vstack([gap, gap * centred, spread, spread * centred**2]))
-
-    means = estimate_means(
-        blocks, residuals, Sampling(n_cluster_dims=min(n_cluster_dims, 1))
-    )
-    gap, expected = np.split(means.mean, 2)
-    se = np.maximum(means.se[: len(gap)], np.sqrt(expected / sample.sum_weights))
-    df = max((means.clusters or [sample.sizes.sum()])[0] - 1, 1)
-    off = np.flatnonzero(np.abs(gap) > stats.t.isf(WARNING_PVALUE / 2, df) * se + 1e-12)
-    if len(off):
-        k = off[0] % len(mean)
-        seen = (
-            f"it averages {mean[k, 0]:.3f} for {arms[k + 1]!r}, but that arm has "
-            f"{sample.arm_weights[k + 1] / sample.sum_weights:.3f} of the rows"
-            if off[0] < len(mean)
-            else f"the share of rows in {arms[k + 1]!r} does not rise and fall with it"
-        )
-        warn(
-            f"propensity contradicts the observed arms: {seen}. A wrong propensity "
-            "biases every effect. It must be the chance of treatment among these rows; "
-            "if that is the same for all, leave it out to use the observed share.",
-            PropensityWarning,
-        )
 
 
 def count_clusters(blocks: Blocks, sampling: Sampling) -> int:

@@ -44,6 +44,7 @@ class Rule:
     # The columns of sampling weights and of counts, which new rows may have too.
     weights: str | None = None
     counts: str | None = None
+    ranges: Array | None = None  # (2, columns): the ends of the fitted numbers, or NaN
 
     @classmethod
     def of(

@@ -12,8 +12,10 @@ import pandas as pd
 
 from pacate._backends.blocks import ArrayBlocks
 from pacate._backends.shared_scans import together
+from pacate._checks.holdout import conclude, source_of
+from pacate._checks.inspection import Inspection
+from pacate._checks.result import Check, Checks, known_checks
 from pacate._data.experiment import Experiment, ExperimentInfo
-from pacate._inference.cautions import Inspection, issue
 from pacate._inference.estimate import Estimate, labelled_estimates, scalar_estimate
 from pacate._outcomes.mean_covariance import RowValues, estimate_means, linear_in_ystar
 from pacate._outcomes.sample_stats import fewest_clusters, refuse_one_cluster
@@ -76,6 +78,7 @@ class Evaluation(RankingMixin):
     _remarks: Sequence[str] = ()
     _limits: tuple[float | None, float | None] = (None, None)
     _binding: Binding = None
+    _checks: Checks | None = None
 
     def __init__(
         self,
@@ -83,8 +86,10 @@ class Evaluation(RankingMixin):
         listed: Listed,
         source: str,
         remarks: Sequence[str] = (),
+        checks: Checks | None = None,
     ) -> None:
         self.source = source
+        self._checks = checks
         self.nobs = info.nobs
         self._info = info
         self._given = listed.blocks.map(_without_covariates)
@@ -110,21 +115,41 @@ class Evaluation(RankingMixin):
         cls,
         holdout: Experiment,
         listed: Listed,
-        source: str,
+        new_rows: Check | None = None,
         remarks: Sequence[str] = (),
+        decided: bool = False,
     ) -> Evaluation:
-        """Evaluate on a holdout, warning of anything that is amiss in it."""
+        """Evaluate on a holdout, warning of anything that is amiss in it.
+
+        If the list was ``decided`` elsewhere, the design holds those decisions.
+        """
         info = holdout.info
-        evaluation, inspection = together(
-            [partial(cls, info, listed, source), partial(Inspection, holdout)],
+        evaluation, checks, inspection = together(
+            [
+                partial(cls, info, listed, source_of(new_rows)),
+                partial(Inspection.check_draw, holdout, not decided),
+                partial(Inspection, holdout),
+            ],
             not listed.blocks.cached,
         )
-        cautions = inspection.cautions(1.0 if listed.binding else evaluation.share)
-        if not evaluation._ranked:
-            share = evaluation.share
-            cautions += check_list_is_blind(listed.blocks, share, info.sampling)
-        evaluation._remarks = [*remarks, *(c.message for c in issue(cautions))]
+        checks += inspection.checks(1.0 if listed.binding else evaluation.share)
+        if decided:
+            checks.append(
+                check_list_is_blind(listed.blocks, evaluation.share, info.sampling)
+            )
+        evaluation._checks, notes = conclude(checks, new_rows)
+        evaluation._remarks = [*remarks, *notes]
         return evaluation
+
+    def checks(self) -> Checks:
+        """Return the checks of the holdout or, after cross-validation, of the trial.
+
+        Returns
+        -------
+        Checks
+            With a ``table`` of them, and whether all ``passed``.
+        """
+        return known_checks(self._checks)
 
     @property
     def _listed(self) -> Listed:

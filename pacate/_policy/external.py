@@ -107,6 +107,8 @@ def evaluate(
             codes, labels = pd.factorize(column)
             predictions = np.where(codes < 0, np.nan, codes)
     matrix = attach_matrix(table, predictions, "predictions")
+    if len(matrix.values) == 1:  # so that a check can name them
+        matrix = replace(matrix, design=replace(matrix.design, names=("predictions",)))
     spec = replace(
         spec, multi_arm=len(matrix.values) > 1 or (multi_arm and labels is not None)
     )
@@ -127,7 +129,7 @@ def evaluate(
             portion=as_portion(arm, len(arms) - 1),
             expected_takeup=_expected_takeup(rows, arm > 0, None),
         )
-        return Evaluation._of(experiment, Listed(ArrayBlocks(decided)), "holdout")
+        return Evaluation._of(experiment, Listed(ArrayBlocks(decided)), decided=True)
     effect = rows.design
     if spec.multi_arm:
         names = [str(label) for label in arms[1:]]
@@ -151,7 +153,7 @@ def evaluate(
         ListedRows.extending(rows, effect=effect, expected_takeup=takeup)
     )
     listed = list_rows(blocks, limits, experiment.info, by_fold=False)
-    return Evaluation._of(experiment, listed, "holdout")
+    return Evaluation._of(experiment, listed)
 
 
 def _expected_takeup(rows: Block, treated: Array, effect: Array | None) -> Array | None:

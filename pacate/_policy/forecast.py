@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pacate._backends.blocks import ArrayBlocks, Block, Blocks, fold_splits
+from pacate._checks.result import Check
 from pacate._data.experiment import ExperimentInfo
-from pacate._inference.diagnostics import Diagnostic
 from pacate._inference.estimate import critical_value
 from pacate._outcomes.mean_covariance import RowValues, Sampling, estimate_means
 from pacate._outcomes.sample_stats import WARNING_PVALUE
@@ -179,7 +179,7 @@ def _with_best_arm(block: ListedRows) -> ListedRows:
 
 def check_list_is_blind(
     blocks: Blocks[ListedRows], share: float, sampling: Sampling
-) -> list[Diagnostic]:
+) -> Check:
     """Say if plain decisions follow the arms received, as ties in sorted rows do."""
 
     def gaps(block: ListedRows) -> RowValues:
@@ -190,13 +190,13 @@ def check_list_is_blind(
 
     means = estimate_means(blocks, gaps, sampling)
     limit = critical_value(WARNING_PVALUE, means.df) * means.se + 1e-9
+    name, gap = "blind list", np.abs(means.mean).max()
     if (np.abs(means.mean) <= limit).all():
-        return []
-    return [
-        Diagnostic(
-            "The list follows the arms that the holdout's rows received, which biases "
-            "this forecast. If it broke ties by the order of sorted rows, shuffle "
-            "them or pass rng= to recommend; or evaluate the predictions instead.",
-            DataWarning,
-        )
-    ]
+        return Check.ok(name, "The list does not follow the arms received.", gap)
+    message = (
+        "The list follows the arms that the holdout's rows received: the share listed "
+        f"differs by {gap:.0%} between them, which biases this forecast. If it broke "
+        "ties by the order of sorted rows, shuffle them or pass rng= to recommend; or "
+        "evaluate the predictions instead."
+    )
+    return Check.doubt(name, True, gap, message, DataWarning)

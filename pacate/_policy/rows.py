@@ -20,7 +20,10 @@ from pacate._frames.table import Table
 from pacate._policy.effects import Rule
 from pacate._report.covariate import covariates
 from pacate._typing import Array, Data, PerArm
-from pacate.exceptions import NotApplicableError
+from pacate._util import warn
+from pacate.exceptions import DataWarning, NotApplicableError
+
+_FAR, _VERY_FAR = 1, 10  # beyond the fitted range, in widths of it
 
 
 class Rows(NamedTuple):
@@ -67,6 +70,8 @@ def new_rows(rule: Rule, data: Data, transform: bool = True) -> Rows:
         def table() -> Table:
             return opened
 
+    _warn_if_far_outside(rule, design)
+
     def costs(cost: PerArm | None) -> Array:
         return costs_at(table(), rule.cost if cost is None else cost, rule.arms)
 
@@ -81,6 +86,34 @@ def new_rows(rule: Rule, data: Data, transform: bool = True) -> Rows:
         counts=counts,
         weights=lambda: _column_or_ones(table(), rule.weights, read_weights) * counts(),
     )
+
+
+def _warn_if_far_outside(rule: Rule, design: Array) -> None:
+    """Warn of any row that is very far from the fitted ones, or if most are far."""
+    if rule.ranges is None or not design.shape[1]:
+        return
+    low, high = rule.ranges
+    lowest, highest = np.fmin.reduce(design, axis=1), np.fmax.reduce(design, axis=1)
+    widths = np.fmax(low - lowest, highest - high) / (high - low)
+    for j in np.flatnonzero(widths > _FAR):
+        beyond = np.fmax(low[j] - design[j], design[j] - high[j]) / (high[j] - low[j])
+        # A long tail is apt to reach a little further in more rows.
+        most = len(beyond) >= 20 and np.mean(beyond > _FAR) > 0.5
+        if count := np.sum(beyond > (_FAR if most else _VERY_FAR)):
+            value = design[j, np.nanargmax(beyond)]
+            effect = (
+                "are held at the nearest fitted value"
+                if rule.design.coded
+                else "are extrapolated"
+            )
+            warn(
+                f"{rule.design.names[j]} lies far outside its fitted range, "
+                f"{low[j]:.4g} to {high[j]:.4g}, in {count:,} row(s), as far as "
+                f"{value:.4g}. Their effects {effect}. Check its units, and any codes "
+                "for missing values.",
+                DataWarning,
+            )
+            return
 
 
 def _column_or_ones(

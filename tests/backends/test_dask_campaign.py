@@ -78,6 +78,7 @@ def test_augment_and_stored_rules(res, data, tmp_path):
 
 
 @pytest.mark.parametrize("limits", [{}, {"budget": 500}])
+@pytest.mark.filterwarnings("ignore:.*clusters in 'store' are also")
 def test_evaluation(limits):
     holdout = three_arms(9000, 1)
     res = arms_model(

@@ -93,6 +93,7 @@ def test_with_nothing_usable_the_effect_is_the_average(raw, tmp_path):
         assert res.drivers.empty and str(res.summary())
 
 
+@pytest.mark.filterwarnings("ignore:income lies far")
 def test_new_rows_with_new_levels_gaps_and_extremes(raw, fitted):
     new = raw[:4].assign(town="Atlantis", age=None, income=[1e30, -1, np.inf, 5])
     assert np.abs(fitted.predict(new) - fitted.predict(raw[:4])).max() < 0.2

@@ -8,6 +8,11 @@ from helpers import arms_model, close, model, same_fit, three_arms, trial
 
 from pacate.exceptions import DataError
 
+# These counts copy whole rows, arms and all, which the checks rightly notice.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The covariates predict", "ignore:.*repeat another"
+)
+
 
 def counted(data):
     table = data.assign(n=np.random.default_rng(0).integers(0, 9, len(data)))

@@ -197,6 +197,7 @@ def test_a_stratum_that_the_formula_singles_out_keeps_its_range(tmp_path):
     assert (abs(ate.value - effect(0.5, 1.8)) < 3.5 * ate.se).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat another")
 def test_units_clusters_and_counts():
     data = dosed(1500, kind="levels").assign(
         n=np.arange(1500) % 3 + 1, shop=np.arange(1500) % 50

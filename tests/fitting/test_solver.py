@@ -109,6 +109,7 @@ def test_a_cost_far_from_every_effect(data, cost, distribution):
     assert (res.recommend() == (cost < 0)).all()
 
 
+@pytest.mark.filterwarnings("ignore:y is 100")
 def test_a_small_category_that_runs_off_alone_is_named(data):
     rare = data.index < 30
     data.loc[rare, "region"] = "island"

@@ -108,6 +108,7 @@ def test_a_category_may_be_coded_in_any_way():
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat another")
 def test_copies_of_a_row_in_one_cluster_add_no_evidence():
     data = weak(1500).assign(id=range(1500))
     once, copies = (

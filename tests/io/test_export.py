@@ -99,6 +99,7 @@ def test_truncated_newer_and_damaged_files(path):
     cases += [
         (json.dumps({k: v for k, v in content.items() if k != key}), "damaged")
         for key in list(content)[1:]
+        if key != "ranges"  # which only a warning needs
     ]
     for damaged, message in cases:
         path.write_text(damaged)

@@ -46,6 +46,7 @@ def test_the_objective_is_the_integral():
 
 
 @pytest.mark.parametrize("groups", [None, "store"])
+@pytest.mark.filterwarnings("ignore:cost averages")
 def test_the_uniform_is_instrumental_variables(groups):
     iv = pytest.importorskip("linearmodels.iv")
     data = offers().assign(d=lambda f: f.d * f.price * 20)

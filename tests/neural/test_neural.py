@@ -108,6 +108,7 @@ def test_units_do_not_matter(data):
     )
 
 
+@pytest.mark.filterwarnings("ignore:.*clusters in 'store' are also")
 def test_shares_the_vocabulary_and_the_checks(data, tmp_path):
     res = quickly(network(data, cost="price", groups="store", weights="weight"))
     new = trial(500, seed=1)
@@ -164,6 +165,7 @@ def test_a_network_that_runs_only_in_single_precision(data):
     close(res.predict(data[:1]), res.predict()[:1], 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.*clusters amount to")
 def test_too_few_held_out_clusters_give_no_errors(data):
     res = quickly(
         network(data.assign(store=data.store % 7 + 7 * data.w), groups="store")

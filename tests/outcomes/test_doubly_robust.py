@@ -59,6 +59,7 @@ def test_adjustment_cuts_the_error_tenfold():
     assert (error() > 10 * error(outcome_model="linear")).all()
 
 
+@pytest.mark.filterwarnings("ignore:The covariates predict")
 def test_either_right_model_is_enough():
     dummy = pytest.importorskip("sklearn.dummy")
     data = observed()

@@ -148,8 +148,19 @@ def bayesian():
     return pacate.BayesianCATE.from_formula("y ~ x + region", rows(), **design).fit()
 
 
+def sketched(folder):
+    res = model(rows().assign(x=lambda d: d.x.mask(d.z > 2.9))).fit()
+    res.evaluate(rows(1))
+    return res
+
+
 # What came after that commit, and so is written only by later code.
 NEWER = {
+    "checks": (
+        lambda _: model(rows().assign(x=lambda d: d.x.mask(d.z > 2.9))).checks(),
+        lambda checks: repr(checks),
+    ),
+    "sketched": (sketched, lambda res: res.evaluate(rows()[:700].reset_index()).source),
     "bayesian": (
         lambda _: bayesian(),
         lambda res: {

@@ -29,6 +29,7 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning",
     "ignore::pacate.exceptions.InferenceWarning",
     "ignore:budget limits nothing",
+    "ignore:.*clusters in 'store' are also",
 )
 
 

@@ -10,6 +10,7 @@ from pacate.exceptions import InSampleWarning, NotApplicableError
 
 
 @pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.filterwarnings("ignore:.*clusters in 'store' are also")
 def test_save_and_load(tmp_path, remove_data):
     data, new = trial(20_000), trial(500, seed=1)
     res = model(

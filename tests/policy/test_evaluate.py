@@ -22,6 +22,7 @@ def holdout():
 
 
 @pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.filterwarnings("ignore:.*clusters in 'store' are also")
 def test_profit_is_a_weighted_mean_of_the_scores(data, holdout, clustered):
     groups = "store" if clustered else None
     res = model(data, cost="price", weights="weight", groups=groups).fit()
@@ -103,6 +104,7 @@ def test_nothing_depends_on_row_order(holdout, keywords):
     close(a.rate().summary_frame(), b.rate().summary_frame())
 
 
+@pytest.mark.filterwarnings("ignore:.*repeat another")
 def test_weights_act_as_repeated_rows(holdout):
     holdout["times"] = holdout.store % 3
     a = evaluate("tau", holdout, weights="times", propensity=None)

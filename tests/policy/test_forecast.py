@@ -68,6 +68,7 @@ def test_the_error_allows_for_the_cut_off(data):
     close(found[0].spend_curve(300).se, found[0].se * 1500, 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*clusters in 'store' are also")
 def test_the_curve_against_spend():
     holdout = three_arms(seed=1)
     res = arms_model(

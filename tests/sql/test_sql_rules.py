@@ -26,7 +26,7 @@ STORED = Path(__file__).parents[1] / "stored"
 RULES = sorted(
     f"{path.parent.name}/{path.name}"
     for path in STORED.glob("v*/*.json")
-    if not path.stem.startswith(("expected", "network", "dose"))
+    if not path.stem.startswith(("expected", "network", "dose", "bayesian"))
 )
 ODD = ["it's", 'say "hi"', "back\\slash\\", "a -- b", "/* c */ `d`", "two\nlines", "%s"]
 
