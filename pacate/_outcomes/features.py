@@ -96,8 +96,10 @@ class Features:
         x = np.where(gaps, fill, x) if gaps.any() else x
         if shape == RAMP:
             high = self._high[run]
-            np.subtract(np.minimum(np.maximum(x, low), high), low, out=out[run])
-            out[run] /= (high - low).astype(out.dtype)
+            risen = np.minimum(np.maximum(x, low), high)
+            risen -= low
+            # Only the share is sure to lie within the range of single precision.
+            np.divide(risen, high - low, out=out[run])
         else:
             out[run] = x > low if shape == ABOVE else x == low
 

@@ -133,3 +133,10 @@ def test_arrays_and_frames(raw, fitted):
     assert res.drivers.index[0] == "x2 is 1"
     with pytest.raises(NotApplicableError, match="margin as an array"):
         pacate.BayesianCATE(raw.y, x, margin=raw.income.to_numpy(), **design)
+
+
+@pytest.mark.parametrize("unit", [1e-60, 1e60])
+def test_a_column_beyond_single_precision(raw, unit):
+    scaled = raw.assign(age=raw.age * unit)
+    formula = "y ~ age + channel"
+    close(bayesian(scaled, formula).predict(), bayesian(raw, formula).predict(), 0.01)
