@@ -137,7 +137,9 @@ def _kind(column: pd.Series, distinct: pd.Series, sizes: Array) -> str | LeftOut
         return DURATION
     if distinct.dtype.kind == "M" or inferred in ("date", "datetime", "period"):
         return DATE
-    if inferred in ("time", "complex", "bytes", "interval"):
+    if inferred == "interval":
+        return LABEL  # bands, as from pd.cut
+    if inferred in ("time", "complex", "bytes"):
         return LeftOut(f"holds {inferred} values", "Convert it to numbers or text.")
     return _kind_of_text(distinct[:1000].tolist(), many)
 

@@ -140,3 +140,12 @@ def test_a_column_beyond_single_precision(raw, unit):
     scaled = raw.assign(age=raw.age * unit)
     formula = "y ~ age + channel"
     close(bayesian(scaled, formula).predict(), bayesian(raw, formula).predict(), 0.01)
+
+
+def test_bands_are_levels(raw):
+    band = pd.cut(raw.age, [0, 30, 50, 100])
+    young = raw.age <= 30
+    data = raw.assign(band=band, y=raw.y + 2 * raw.w * young)
+    res = bayesian(data, "y ~ band")
+    assert res.drivers.index[0] == "band is (0, 30]"
+    close(res.predict(data[young]), 2.75, 0.05)
