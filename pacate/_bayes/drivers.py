@@ -52,6 +52,8 @@ def find_drivers(fit: Fit, wording: Wording, baseline: int) -> list[Driver]:
             group = sorted(
                 group, key=lambda c: not _is_line(fit.candidates[c].features)
             )
+        elif chance[group].sum() > 1:
+            group = _led_by_its_bulk(fit, group, members)
         if shaped or chance[group].sum() > _LEAST_PROBABILITY:
             drivers.append(_driver(fit, group, members[group[0]], wording, shaped))
     drivers += [_dense(fit, part) for part in fit.posterior.dense]
@@ -98,6 +100,30 @@ def _groups(
     return groups
 
 
+def _led_by_its_bulk(fit: Fit, group: list[int], members: Sequence[Array]) -> list[int]:
+    """Change a leader that shows under half of what its group adds to the effect.
+
+    A column can hold two certain effects, such as a large step and a small correction
+    for its gaps. Measured along the lesser, the greater would go unreported.
+    """
+    gram, chance = fit.sums.gram, fit.chance
+    parts = [part.restricted(group) for part in fit.posterior.singles]
+    total = np.sum([part.coefficients for part in parts], axis=0)
+    cross = gram @ total
+
+    def shown(c: int) -> float:
+        own = members[c]
+        inverse = np.linalg.pinv(gram[np.ix_(own, own)], 1e-5)
+        return float(cross[own] @ inverse @ cross[own])
+
+    if shown(group[0]) >= total @ cross / 2:
+        return group
+    inputs = fit.candidates[group[0]].inputs
+    alike = [c for c in group if fit.candidates[c].inputs == inputs]
+    leader = max(alike, key=lambda c: chance[c] * shown(c))
+    return [leader, *(c for c in group if c != leader)]
+
+
 def _driver(
     fit: Fit, group: Sequence[int], leader: Array, wording: Wording, shaped: bool
 ) -> Driver:
@@ -120,11 +146,15 @@ def _driver(
     present = max(1 - absent, 1e-12)
     size = mean / present
     se = np.sqrt(max((variance + mean**2) / present - size**2, 1e-300))
-    probability = present * special.ndtr(abs(size) / se)
+    z = size / se
     # The dense part has a little of these inputs too.
     inputs = fit.candidates[group[0]].inputs
     own = np.array([{piece.input for piece in f} == inputs for f in fit.features])
-    size += sum(contrast @ (part.coefficients * own) for part in posterior.dense)
+    for part in posterior.dense:
+        own_mean, own_variance = part.moments(contrast * own)
+        size += own_mean
+        se = np.sqrt(se**2 + max(own_variance, 0))
+    probability = present * special.ndtr(z * np.copysign(1, size))
     return Driver(words, float(probability), float(size), float(se), comparison, inputs)
 
 

@@ -230,3 +230,24 @@ def test_a_damaged_file_is_refused(data, tmp_path, path, value):
     file.write_text(json.dumps(content))
     with pytest.raises(FormatError, match="damaged"):
         pacate.load(file)
+
+
+def test_a_columns_gaps_do_not_hide_its_step():
+    for seed in range(6):
+        data = planted(lambda d: 3.0 * (d.z > d.z.median()), 3000, seed)
+        gaps = np.random.default_rng(seed).random(len(data)) < 0.1
+        res = bayesian(data.assign(z=data.z.mask(gaps)), "y ~ x + z")
+        drivers = res.drivers.filter(regex="^z", axis=0)
+        assert drivers.probability.iloc[0] > 0.99 and drivers["size"].iloc[0] > 2
+
+
+def test_a_flat_baseline_is_not_given_an_exact_size():
+    excluded = 0
+    for seed in range(10):
+        data = trial(2000, seed)
+        bought = np.random.default_rng([seed, 1]).random(len(data)) < 0.02
+        with pytest.warns(InferenceWarning, match="too few events"):
+            drivers = bayesian(data.assign(y=data.w * bought), cost=0).drivers
+        row = drivers.filter(like="baseline", axis=0)
+        excluded += ((row.lower > 1e-4) | (row.upper < -1e-4)).any()
+    assert excluded <= 2
