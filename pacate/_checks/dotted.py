@@ -18,6 +18,8 @@ _PLAIN_Z = 5.3  # by chance, once in ten million columns
 _PLAIN_SIZE = 0.1  # standard deviations
 _TIED_Z = 3  # suffices for a column that is also tied to the outcome
 _TIED_CHANCE = 1e-9
+_PAIRS, _FEWEST_PAIRS = 5000, 100  # of rows: drawn from a block; that must differ
+_SAME_ORDER = 0.998  # of the pairs that differ
 
 
 class _Ties(NamedTuple):
@@ -25,6 +27,13 @@ class _Ties(NamedTuple):
 
     same: Array  # it is the outcome, or says just whether that is 0
     nested: Array  # one of the two is 0 wherever the other is
+
+
+class _Order(NamedTuple):
+    """How each column ranks the rows, beside the outcome or its negative."""
+
+    same: Array  # it ties and ranks them alike, as a copy on any scale does
+    never_reversed: Array  # it may tie more of them, as a rounded copy does
 
 
 def refuse_dotted_outcomes(
@@ -51,10 +60,8 @@ def refuse_dotted_outcomes(
             [x, x != 0]
         )  # a rare purchase shows best by whether it was made
 
-    gaps, ties = (
-        measure_gaps(blocks, values, draw, info.sampling),
-        _ties(experiment, values),
-    )
+    gaps = measure_gaps(blocks, values, draw, info.sampling)
+    ties = _ties(experiment, values, np.tile(probes.source, 2))
     z = gaps.z.max(axis=0)
     moved = ((gaps.z > _PLAIN_Z) & (np.abs(gaps.size) > _PLAIN_SIZE)).any(axis=0)
     moved |= ties.nested & (z > _TIED_Z)
@@ -84,7 +91,30 @@ def _message(reasons: dict[str, str]) -> str:
     )
 
 
-def _ties(experiment: Experiment, values: Callable[[Block], Array]) -> _Ties:
+def _order(experiment: Experiment) -> _Order:
+    """Compare pairs of rows. Unlike a probe, this clips no tail and fills no gap."""
+
+    def sums(block: Block) -> Sums:
+        pairs = _PAIRS if len(block) else 0
+        first, second = np.random.default_rng(0).integers(len(block), size=(2, pairs))
+        x = np.sign(block.design[:, first] - block.design[:, second])
+        y = np.sign(block.outcome[first] - block.outcome[second])
+        differ = np.abs(x) + np.abs(y) > 0
+        return [kind.sum(axis=1) for kind in (x * y > 0, x * y < 0, differ)]
+
+    rising, falling, differ = experiment.blocks.reduce(sums)
+    alike = np.maximum(rising, falling) >= _SAME_ORDER * differ
+    return _Order(
+        same=alike & (differ >= _FEWEST_PAIRS),
+        never_reversed=np.minimum(rising, falling) == 0,
+    )
+
+
+def _ties(
+    experiment: Experiment, values: Callable[[Block], Array], source: Array
+) -> _Ties:
+    """``source`` is the design's column from which each of the values is made."""
+
     def sums(block: Block) -> Sums:
         x, y = values(block), block.outcome
         x_on, y_on = x != 0, y != 0
@@ -97,4 +127,7 @@ def _ties(experiment: Experiment, values: Callable[[Block], Array]) -> _Ties:
     x_spread, y_spread = xx - x**2 / rows, yy - y**2 / rows
     collinear = (xy - x * y / rows) ** 2 > 0.998 * x_spread * y_spread
     collinear &= x_spread > 1e-9 * xx
-    return _Ties(same=(inside & around) | collinear, nested=inside | around)
+    order = _order(experiment)
+    # An earlier measure of a stable outcome is collinear too, but reverses some pairs.
+    copied = order.same[source] | (collinear & order.never_reversed[source])
+    return _Ties(same=(inside & around) | copied, nested=inside | around)

@@ -79,6 +79,23 @@ def test_other_outcomes_are_refused_though_treatment_hardly_moves_them():
         bayesian(data.assign(in_euros=data.price * 0.9), "price ~ . - spend - bought")
 
 
+@pytest.mark.parametrize(
+    "copy", [lambda y: 0.9 * y, lambda y: -np.log(y), lambda y: y.mask(y.index < 200)]
+)
+def test_a_copy_of_a_skewed_outcome_is_refused(copy):
+    data = trial(2000)[["x", "w", "z"]]
+    spend = np.exp(1.5 * data.pop("x"))
+    with pytest.raises(DataError, match="'again' repeats the outcome"):
+        bayesian(data.assign(spend=spend, again=copy(spend)), "spend ~ .")
+
+
+def test_an_earlier_measure_of_a_stable_outcome_is_kept():
+    data = trial(2000)[["x", "w", "z"]].sort_values("x")
+    data["height"] = 20 * data.x + data.pop("z") + 0.2 * data.w
+    assert data.height.corr(data.x) ** 2 > 0.998
+    assert bayesian(data, "height ~ .", cost=0).columns == ["x"]
+
+
 def test_gaps_and_levels_that_follow_treatment(few):
     opened = few.x.where((few.w == 1) | (few.z > 2))
     status = np.where((few.w == 1) & (few.z > 2.5), "clicked", "none")
