@@ -8,6 +8,7 @@ import math
 import sys
 import warnings
 from collections.abc import Iterable
+from decimal import Decimal
 from numbers import Integral, Real
 from types import ModuleType
 from typing import Any, NoReturn
@@ -109,7 +110,7 @@ def check_number(
     name: str, value: object, low: float, high: float = math.inf, ends: str = "[)"
 ) -> float:
     """Check that a number lies in an interval; ``ends`` holds its brackets."""
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if isinstance(value, Real | Decimal) and not isinstance(value, bool):
         number = float(value)
         above = number >= low if ends[0] == "[" else number > low
         below = number <= high if ends[1] == "]" else number < high

@@ -45,6 +45,7 @@ _MODEL_KEYWORDS = (
 )
 # A little above the tolerance at which the models refuse a design.
 _COLLINEAR = 1e-10
+_COLLINEAR_IN_SINGLE = 1e-5
 # patsy recurses once for each term of a sum, so a long one is written in groups.
 _GROUP = 50
 
@@ -297,6 +298,17 @@ class CATERegressor(RegressorMixin, BaseEstimator):
         holdout = _with_outcome(frame, self._outcome, y)
         return self.results_.evaluate(holdout, **keywords).value
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        inputs = tags.input_tags
+        inputs.sparse = inputs.string = inputs.categorical = True
+        inputs.allow_nan = self.missing == "drop"
+        return tags
+
+    def _more_tags(self) -> dict[str, object]:  # as scikit-learn asks before 1.6
+        kinds = ["2darray", "sparse", "string", "categorical"]
+        return {"X_types": kinds, "allow_nan": self.missing == "drop"}
+
     def _new_rows(self, X: Data) -> pd.DataFrame:
         check_is_fitted(self, "results_")
         X = _dense(X)
@@ -358,7 +370,13 @@ def _right_side(frame: pd.DataFrame, intercept: bool) -> str:
     # Without an intercept, the first category gets every level, and so spans one.
     constant = intercept or len(numeric) < frame.shape[1]
     values = frame[numeric].to_numpy(float, na_value=np.nan)
-    redundant = {numeric[j] for j in _redundant(values, constant)}
+    # Columns in single precision cancel only as far as their rounding allows.
+    single = any(
+        str(frame[name].dtype).lower().startswith(("float32", "float["))
+        for name in numeric
+    )
+    tolerance = _COLLINEAR_IN_SINGLE if single else _COLLINEAR
+    redundant = {numeric[j] for j in _redundant(values, constant, tolerance)}
     if intercept:
         redundant |= {n for n in frame if n not in numeric and frame[n].nunique() == 1}
     terms = []
@@ -375,7 +393,7 @@ def _right_side(frame: pd.DataFrame, intercept: bool) -> str:
     return " + ".join(terms if intercept else ["0", *terms]) or "1"
 
 
-def _redundant(values: Array, constant: bool) -> list[int]:
+def _redundant(values: Array, constant: bool, tolerance: float) -> list[int]:
     """Return the columns that earlier ones, and any constant, already span."""
     values = values[np.isfinite(values).all(axis=1)]
     if len(values) <= values.shape[1]:
@@ -388,7 +406,7 @@ def _redundant(values: Array, constant: bool) -> list[int]:
     for j, column in enumerate(triangle.T):
         rest = column - basis.T @ (basis @ column)
         rest -= basis.T @ (basis @ rest)  # what rounding left
-        if (length := np.linalg.norm(rest)) > _COLLINEAR * np.linalg.norm(column):
+        if (length := np.linalg.norm(rest)) > tolerance * np.linalg.norm(column):
             basis[j] = rest / length
         else:
             redundant.append(j - int(constant))

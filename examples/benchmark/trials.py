@@ -41,13 +41,14 @@ COST_MULTIPLES = (0.5, 1.0, 1.5)
 LARGE, PART = 30_000, 12_000
 
 
-def read_trial(path):
+def read_trial(path, keep_gaps=False):
     """Return y in standard deviations, w, its chance e, any cluster, and covariates."""
     raw = pd.read_csv(path)
     if "dose" in raw:  # as two arms: the higher doses against the lower
         raw["w"] = (raw.dose > raw.dose.median()).astype(int)
     data = pd.DataFrame({"y": raw.y / raw.y.std(), "w": raw.get("z", raw.get("w"))})
-    data = data.join(raw.filter(["cluster", "block"])).dropna()
+    data = data.join(raw.filter(["cluster", "block"]))
+    data = data.dropna(subset=data.columns.drop(["y"] * keep_gaps))
     data["e"] = data.w.groupby(data.get("block", 0 * data.w)).transform("mean")
     data = data[data.e.between(0, 1, "neither")].join(raw.filter(regex="^x_"))
     return data.reset_index(drop=True)

@@ -84,9 +84,15 @@ class StagedResults(BaseResults):
         stages = self.table.drop(columns=["sigma", "selected"])
         return stages.set_axis(sigma_labels(self.table)), "sigma", []
 
-    def save(self, path: FilePath) -> None:
-        """Do as ``export`` does, with no pickle. Read it with :func:`pacate.load`."""
+    def save(self, path: FilePath, remove_data: bool = False) -> None:
+        """Do as ``export`` does, and then ``remove_data`` if asked.
+
+        The file holds the rule alone: read it with :func:`pacate.load`. To keep the
+        whole results, pickle them.
+        """
         self.export(path)
+        if remove_data:
+            self.remove_data()
 
     def _summary(
         self,

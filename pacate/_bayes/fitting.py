@@ -25,7 +25,7 @@ _INDEX_KNOTS = (0.002, 0.01, *np.linspace(0.04, 0.96, 24), 0.99, 0.998)
 # Squared standard errors of variation, past which to screen again, and to try an index.
 _SCREEN_AGAIN, _TRY_INDEX = 5, 30
 _PILOT_ROWS, _MOST_ONE_IN = 25_000, 8  # of many rows, the pilot sees a sample
-_MOST_STORED, _FEWEST_STORED = 240, 30  # features of all arms together, and of each
+_MOST_STORED, _FEWEST_STORED = 200, 30  # features of all arms together, and of each
 # The shapes' prior slopes: real effects are nearer constant in odds than in ratio.
 _ODDS_SLOPE, _RATIO_SLOPE = 0.9, 0.4
 

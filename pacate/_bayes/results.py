@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from statsmodels.iolib import smpickle
 
 from pacate._backends.blocks import Block
 from pacate._base.model import BaseModel
@@ -26,7 +27,7 @@ from pacate._policy.effects import Rule
 from pacate._report.covariate import covariate_grid, draw_effect, sample_places
 from pacate._report.experiment import experiment_items, experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary
-from pacate._typing import Array, Axes, Data, Figure
+from pacate._typing import Array, Axes, Data, Figure, FilePath
 from pacate._util import refused
 from pacate.exceptions import NotApplicableError
 
@@ -177,6 +178,12 @@ class BayesianResults(BaseResults):
             reasons = "; ".join(f"{c} {why}" for c, why in self.left_out.items())
             notes.append(f"Left out: {reasons}.")
         return Summary("BayesianCATE Results", tables, notes + experiment_notes(info))
+
+    def save(self, fname: FilePath, remove_data: bool = False) -> None:
+        """Pickle the results, first calling ``remove_data`` if asked."""
+        if remove_data:
+            self.remove_data()
+        smpickle.save_pickle(self, fname)
 
     def plot_cate(
         self,

@@ -34,12 +34,11 @@ def check_arms(
     experiment: Experiment, draw: Callable[[Block], Draw], design: bool = True
 ) -> list[Check]:
     """Check the draw. Without ``design``, only the controls are compared."""
-    calls = [
-        partial(_sample_ratio, experiment),
-        partial(check_balance, experiment, draw, design),
-    ]
-    ratio, balance = together(calls, not experiment.blocks.cached)
+    ratio = _sample_ratio(experiment)
     propensities = _propensities(experiment)
+    if not experiment.blocks.cached:  # the balance waits to share a later scan
+        return [ratio, propensities]
+    balance = check_balance(experiment, draw, design)
     # Propensities that are wrong or extreme unbalance the arms: that is one fault.
     chances = experiment.info.sample.propensity
     varies = chances is not None and (chances.low < chances.high).any()

@@ -73,9 +73,9 @@ def check_codes(experiment: Experiment) -> tuple[Extent, Check]:
     found = [Check.ok(_NAME, "No column has a value that looks like a code.", 0)]
     for side, extent in zip(sides, extents, strict=True):
         suspects = [s for s in _suspects(extent) if s.column not in side.levels]
-        rests = _rest(blocks, side.matrix, suspects) if suspects else np.empty(0)
+        rests = _rest(blocks, side.matrix, suspects) if suspects else []
         for suspect, rest in zip(suspects, rests, strict=True):
-            found += _judge(side.names[suspect.column], suspect.value, _Rest(*rest))
+            found += _judge(side.names[suspect.column], suspect.value, rest)
     return extents[0], worst(*found)
 
 
@@ -121,7 +121,7 @@ class _Rest(NamedTuple):
 
 def _rest(
     blocks: Blocks, matrix: Callable[[Block], Array], suspects: list[_Suspect]
-) -> Array:
+) -> list[_Rest]:
     columns, values, near = map(np.array, zip(*suspects, strict=True))
 
     def sums(block: Block) -> Array:
@@ -135,7 +135,7 @@ def _rest(
     def combine(a: Array, b: Array) -> Array:
         return np.array([*(a[:2] + b[:2]), np.fmin(a[2], b[2]), np.fmax(a[3], b[3])])
 
-    return blocks.reduce(sums, combine).T
+    return [_Rest(*rest) for rest in blocks.reduce(sums, combine).T]
 
 
 def _judge(name: str, value: float, rest: _Rest) -> list[Check]:

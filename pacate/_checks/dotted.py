@@ -83,7 +83,7 @@ def _message(reasons: dict[str, str]) -> str:
     found = "; ".join(f"{name!r} {why}" for name, why in reasons.items())
     terms = " ".join(f"- {n if n.isidentifier() else f'Q({n!r})'}" for n in reasons)
     return (
-        f"The formula's dot brings in {listing(reasons, 20)}, which must have been "
+        f"The formula's dot brings in {listing(reasons, 20)}, which seem to have been "
         f"measured after treatment: {found}. Only what is known beforehand can say "
         f'whom to treat, so write "... ~ . {terms}". If it was known beforehand, the '
         "arms were not drawn alike for all rows: pass strata=, groups= or propensity=, "

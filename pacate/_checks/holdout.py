@@ -64,7 +64,7 @@ class Sketch:
             column = table.select(groups[:1]).iloc[
                 experiment.rows("evaluate").position, 0
             ]
-            clusters = hash_integers(hash_labels(col.plain(column)), 0)
+            clusters = hash_integers(hash_labels(col.as_labels(column)), 0)
         return cls(rows, np.unique(clusters)[:_SKETCHED])
 
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from pacate._backends.blocks import Block
 from pacate._backends.shared_scans import together
 from pacate._checks import rows
-from pacate._checks.arms import check_arms
+from pacate._checks.arms import check_arms, check_balance
 from pacate._checks.codes import check_codes
 from pacate._checks.costs import check_cost_by_arm, check_cost_units
 from pacate._checks.outcomes import (
@@ -48,38 +49,30 @@ class Inspection:
         self, experiment: Experiment, first_stage: FirstStage | None = None
     ) -> None:
         self._experiment, info = experiment, experiment.info
+        lazy = not experiment.blocks.cached
+        calls: list[Callable[[], Any]] = [
+            partial(OutcomeSummary.of, experiment),
+            partial(Clusters.of, experiment),
+            partial(check_codes, experiment),
+            partial(_average_first_stage, experiment, first_stage),
+            partial(rows.check_counts, experiment),
+            partial(rows.check_repeats, experiment),
+            self._check_cost_by_arm,
+            *([partial(check_balance, experiment, arm_draw)] if lazy else []),
+        ]
         # On Dask, all of these share their scans.
-        (
-            summary,
-            self.clusters,
-            (self.extent, codes),
-            repeats,
-            counts,
-            by_arm,
-            takeup,
-        ) = together(
-            [
-                partial(OutcomeSummary.of, experiment),
-                partial(Clusters.of, experiment),
-                partial(check_codes, experiment),
-                partial(rows.check_repeats, experiment),
-                partial(rows.check_counts, experiment),
-                self._check_cost_by_arm,
-                partial(_average_first_stage, experiment, first_stage),
-            ],
-            not experiment.blocks.cached,
-        )
+        summary, self.clusters, values, takeup, counts, *others = together(calls, lazy)
+        self.extent, codes = values
         events = check_events(experiment, summary, self._arm_names())
         outliers = check_outliers(experiment, summary, events.status == FAILED)
         self.dominant = summary.largest if outliers.status == FAILED else None
         self._units = self._check_cost_units(
             summary, 1.0 if takeup is None else takeup.mean
         )
-        self._checks = [
-            *(rows.check_dropped(info), rows.check_dropped_by_arm(info), repeats),
-            *(*counts, codes, outliers, events, *self.clusters.checks(), by_arm),
-            *([] if takeup is None else _check_takeup(takeup)),
-        ]
+        self._checks = [rows.check_dropped(info), rows.check_dropped_by_arm(info)]
+        self._checks += [*others, *counts, codes, outliers, events]
+        self._checks += self.clusters.checks()
+        self._checks += [] if takeup is None else _check_takeup(takeup)
 
     @staticmethod
     def draw(experiment: Experiment) -> Callable[[Block], Draw]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,14 +26,14 @@ def find_arms(
     source: Source, column: str, control: Label, multi_arm: bool
 ) -> tuple[Label, ...]:
     """Return the arms' labels, the control first."""
-    labels = col.merge_labels(
-        source.map(
-            lambda chunk: (
-                col.distinct(chunk[column])[:100],
-                col.declared_order(chunk[column]),
-            )
-        )
-    )
+
+    def census(chunk: Chunk) -> tuple[Counter[Label], list[Label] | None]:
+        found, counts = col.count_distinct(chunk[column], 100)
+        rows = Counter(dict(zip(found, counts.tolist(), strict=True)))
+        return rows, col.declared_order(chunk[column])
+
+    parts = source.map(census)
+    labels = col.merge_labels([(list(rows), order) for rows, order in parts])
     what, listed = describe(column, "treatment"), listing(labels)
     if duplicates := col.near_duplicates(labels):
         raise DataError(
@@ -49,6 +50,13 @@ def find_arms(
         raise DataError(
             f"{what} has more than {MAX_ARMS} values: {listed}. It must name each "
             "row's arm; bin a dose into a few arms first."
+        )
+    rows = sum((rows for rows, _ in parts), Counter[Label]())
+    stray = [label for label in labels if rows[label] == 1]
+    if stray and len(labels) - len(stray) >= 2 and source.counts is None:
+        raise DataError(
+            f"{what} has the label(s) {listing(stray)} in one row only, which would "
+            "leave an arm all but empty. Correct the stray label, or set it to NaN."
         )
     if len(labels) > 2 and not multi_arm:
         raise DataError(

@@ -78,9 +78,9 @@ def _census(layout: Layout, chunk: Chunk) -> pd.DataFrame:
         pd.to_numeric(col.plain(frame[name]), errors="coerce").round(2)
         for name in columns_in(layout.propensity)
     ]
-    strata = [*(col.plain(frame[name]) for name in layout.strata), *chances]
+    strata = [*(col.as_labels(frame[name]) for name in layout.strata), *chances]
     keys = [key.rename(f"{_STRATUM} {i}") for i, key in enumerate(strata)]
-    keys += [col.plain(frame[name]).rename(_CLUSTER) for name in layout.groups[:1]]
+    keys += [col.as_labels(frame[name]).rename(_CLUSTER) for name in layout.groups[:1]]
     keys.append(col.plain(frame[layout.treatment]).rename(_TREATMENT))
     counted = pd.DataFrame({"rows": rows, "lost": lost}, frame.index)
     return counted.groupby(keys, dropna=False, observed=True, sort=False).sum()

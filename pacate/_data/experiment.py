@@ -13,12 +13,13 @@ from pacate._data.arms import label_by_arm
 from pacate._data.attrition import Attrition
 from pacate._data.controls import raw_frame
 from pacate._data.keywords import Spec
-from pacate._data.labels import Combinations
+from pacate._data.labels import Combinations, columns_of
 from pacate._data.layout import for_new_rows, refer_groups
 from pacate._formula.design import Design
 from pacate._formula.expression import Expression
+from pacate._frames.columns import distinct, refuse_respelt_labels
 from pacate._frames.source import Chunk, Needs, number_groups
-from pacate._frames.table import Table
+from pacate._frames.table import Table, describe
 from pacate._outcomes.additive import Baseline
 from pacate._outcomes.cross_fitting import (
     TransformedRows,
@@ -164,7 +165,9 @@ class Experiment:
             table, only_used = Table(table.frame.iloc[used]), True
         names = refer_groups(table, groups)
         chunk = Needs(names).apply(Chunk.of(table, names))[0]
-        labels = pd.DataFrame({name: chunk[name] for name in names})
+        labels = columns_of(chunk, names)
+        for name in names:
+            refuse_respelt_labels(distinct(labels[name]), describe(name, "groups"))
         if only_used:
             labels.index = used[labels.index]
         rows = self.observed.rows

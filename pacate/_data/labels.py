@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,9 +11,11 @@ import pandas as pd
 
 from pacate._frames import columns as col
 from pacate._frames.source import Chunk, Source
-from pacate._typing import Array
+from pacate._frames.table import describe
+from pacate._typing import Array, Label
 
 MOST_SEGMENTS = 200
+_MOST_COMPARED = 200_000  # labels of a chunk
 
 
 @dataclass(frozen=True)
@@ -52,4 +55,21 @@ class Combinations:
 
 
 def columns_of(chunk: Chunk, names: Sequence[str]) -> pd.DataFrame:
-    return pd.DataFrame({name: chunk[name] for name in names})
+    return pd.DataFrame({name: chunk.labels_in(name) for name in names})
+
+
+def refuse_respelt(source: Source, columns: Mapping[str, str]) -> None:
+    """Check the labels in some columns, each given with the keyword that names it."""
+
+    def spellings(chunk: Chunk) -> list[list[Label]]:
+        labels = (chunk.labels_in(name) for name in columns)
+        return [
+            [] if c.dtype.kind in "biuf" else col.count_distinct(c, _MOST_COMPARED)[0]
+            for c in labels
+        ]
+
+    if columns:
+        by_column = zip(*source.map(spellings), strict=True)
+        for (name, keyword), parts in zip(columns.items(), by_column, strict=False):
+            labels = list(dict.fromkeys(itertools.chain(*parts)))
+            col.refuse_respelt_labels(labels, describe(name, keyword))

@@ -16,7 +16,7 @@ from pacate._data.attrition import measure_attrition
 from pacate._data.controls import ControlForm, balance_formula, raw_columns, raw_frame
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.keywords import Spec
-from pacate._data.labels import MOST_SEGMENTS, Combinations
+from pacate._data.labels import MOST_SEGMENTS, Combinations, refuse_respelt
 from pacate._data.layout import Layout
 from pacate._data.margins import warn_if_margin_is_unseen
 from pacate._data.rows import Assembler
@@ -84,9 +84,12 @@ class Reader:
         source = self._open_source()
         needs = self._needs(source)
         lazy = not self.table.in_memory
+        labelled = dict.fromkeys(self.layout.groups, "groups")
+        labelled |= dict.fromkeys(self.layout.strata, "strata")
         select: list[Callable[[], Any]] = [
             partial(select_rows, source, needs, self.spec["missing"]),
             partial(self._learn_arms, source),
+            partial(refuse_respelt, source, labelled),
         ]
         learn_terms: list[Callable[[], Any]] = [
             partial(self._learn_outcome, source),
@@ -96,11 +99,11 @@ class Reader:
         strata, incomplete = None, 0
         if self.layout.strata:
             # Strata can drop rows, so the terms must wait for them.
-            _, arms = together(select, lazy)
+            _, arms, _ = together(select, lazy)
             strata, incomplete = self._learn_strata(source, needs, arms)
             outcome, design, controls = together(learn_terms, lazy)
         else:  # on Dask, all of these then share their scans
-            _, arms, outcome, design, controls = together(select + learn_terms, lazy)
+            _, arms, _, outcome, design, controls = together(select + learn_terms, lazy)
         if strata is not None and not self.fitting and not lazy:
             strata = strata.in_order()  # so that folds owe nothing to the rows' order
         if self.layout.takeup is not None and len(arms) > 2:

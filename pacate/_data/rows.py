@@ -43,7 +43,7 @@ class Assembler:
             controls, also = self.controls.build(chunk)
             undefined = undefined if self.keep_control_gaps else undefined | also
         outcome = self._outcome(chunk)
-        groups = [chunk[name] for name in layout.groups]
+        groups = [chunk.labels_in(name) for name in layout.groups]
         counts = None if layout.counts is None else read_counts(chunk, layout.counts)
         weights = (
             None if layout.weights is None else read_weights(chunk, layout.weights)

@@ -24,6 +24,8 @@ from pacate._util import check_choice
 
 F = TypeVar("F")  # what a family keeps of a fit
 
+_BEYOND_DOUBT = 4  # paired standard errors
+
 
 @pickled
 @dataclass(frozen=True)
@@ -148,6 +150,14 @@ class ModelFamily(ABC, Generic[F]):
 
         return RowValues(stacked(block.residual(block.cost), squares), derivative)
 
+    def exaggerates(self, fit: F) -> bool:
+        """Say whether a fit's effects vary far more than those of least squares."""
+        return False
+
+    def misfits(self, fit: F, sampling: Sampling) -> bool:
+        """Say whether least squares plainly misses a curve along this fit's effects."""
+        return True
+
     def finish(self, chosen: Candidate[F]) -> Candidate[F]:
         """Bring the chosen fit to full accuracy, if the path left it short of that."""
         return chosen
@@ -199,6 +209,11 @@ def choose_sigma(
             and candidates[usable[best]].sigma == candidates[usable[-1]].sigma
         ):
             return choose_sigma(family, search, sampling, tick, True)
+        if _is_lucky(
+            family, [candidates[i] for i in usable], place, means, search, sampling
+        ):
+            sober = [not family.exaggerates(candidates[i].fit) for i in usable]
+            place, *_ = _pick(means, search, np.array(sober))
         chosen = usable[place if search.fixed_sigma is None else -1]
         candidates[chosen] = family.finish(candidates[chosen])
         if candidates[chosen].converged:
@@ -207,6 +222,31 @@ def choose_sigma(
             performance = pd.DataFrame({**columns, "paired_se": paired_se}, usable)
             return Choice(candidates, performance, chosen)
     return None
+
+
+def _is_lucky(
+    family: ModelFamily[F],
+    candidates: Sequence[Candidate[F]],
+    place: int,
+    means: Means,
+    search: Search,
+    sampling: Sampling,
+) -> bool:
+    """Say whether the default search chose a sigma that exaggerates, needlessly.
+
+    Profit sees only where the effect crosses the cost. So a small sigma can win on a
+    few rows by chance, with slopes many times too steep. It is wanted only if the
+    formula is wrong, or if its gain over least squares is beyond doubt.
+    """
+    by_default = search.rule == "1se" and search.criterion == "profit"
+    if not by_default or search.sigmas or search.fixed_sigma is not None:
+        return False
+    if not family.exaggerates(candidates[place].fit):
+        return False
+    gain = means.combine(np.diff(np.eye(len(means.mean))[[0, place]], axis=0))
+    if gain.mean[0] > _BEYOND_DOUBT * gain.se[0]:
+        return False
+    return not family.misfits(candidates[place].fit, sampling)
 
 
 def _fit_path(
@@ -242,7 +282,9 @@ def _default_sigmas(
     return [*(sigma for sigma in grid if sigma > 1.4 * fixed), fixed]
 
 
-def _pick(means: Means, search: Search) -> tuple[int, int, Array]:
+def _pick(
+    means: Means, search: Search, allowed: Array | bool = True
+) -> tuple[int, int, Array]:
     """Return the places of the choice and the best, and the error of each gap to that.
 
     The one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984) takes the
@@ -251,6 +293,7 @@ def _pick(means: Means, search: Search) -> tuple[int, int, Array]:
     count, by_profit = len(means.mean) // 2, search.criterion == "profit"
     part = slice(0, count) if by_profit else slice(count, None)
     merit, cov = means.mean[part] * (1 if by_profit else -1), means.cov[part, part]
+    merit = np.where(allowed, merit, -np.inf)
     # Identical policies must tie whatever the rounding of their sums.
     slack = 1e-9 * means.se[part].max()
     best = int(np.argmax(merit >= merit.max() - slack))

@@ -41,13 +41,18 @@ def _operators(text: str) -> Iterator[re.Match[str]]:
             in_call.append(word != "(" or not starts_term)
         elif word in ")]}":
             in_call = in_call[:-1]
-        elif not any(in_call) and (word in "-~" or (word == "." and starts_term)):
+        elif not any(in_call) and (word in "+-*/:~" or (word == "." and starts_term)):
             yield token
         before = word
 
 
 def left_side(text: str) -> str:
     return next((text[: t.start()] for t in _operators(text) if t.group() == "~"), "")
+
+
+def signs_on_the_left(text: str) -> list[str]:
+    signs = (token.group() for token in _operators(left_side(text)))
+    return [sign for sign in signs if sign != "."]
 
 
 def _replaced(text: str, sign: str, new: str) -> str:

@@ -109,8 +109,10 @@ def identity(x: object) -> object:
     return x
 
 
-def rescale(x: ArrayLike, shift: ArrayLike, scale: ArrayLike) -> Array:
-    return (np.asarray(x, dtype=float) - shift) / scale
+def rescale(x: ArrayLike, shift: ArrayLike, scale: ArrayLike) -> Array | pd.Series:
+    values = (np.asarray(x, dtype=float) - shift) / scale
+    # As in patsy, a column keeps its methods.
+    return pd.Series(values, x.index) if isinstance(x, pd.Series) else values
 
 
 def _on_finite(x: ArrayLike, basis: Callable[[Array], Array], filler: float) -> Array:

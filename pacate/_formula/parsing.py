@@ -27,7 +27,8 @@ from pacate._formula.design import (
     Piece,
     refuse_too_wide,
 )
-from pacate._formula.expression import Expression
+from pacate._formula.dot import left_side, signs_on_the_left
+from pacate._formula.expression import Expression, column_name
 from pacate._formula.names import parse_expression
 from pacate._formula.transforms import constant_option, freeze, with_data_first
 from pacate._frames import columns as col
@@ -84,15 +85,58 @@ def parse_formula(
             f"{argument} has several outcomes, {listing(left)}. Give one; wrap "
             "arithmetic in I(), as in I(a + b) ~ x."
         )
+    _refuse_arithmetic_on_the_left(text, argument)
     terms = tuple(tuple(f.code for f in t.factors) for t in description.rhs_termlist)
     if not terms:
         raise DataError(f'{argument} has no terms. For a constant effect, write "~ 1".')
     refuse_too_wide(len(terms), f"{argument} has {len(terms):,} terms")
     outcome = parse_expression(left[0], table, scope) if left else None
     codes = dict.fromkeys(code for term in terms for code in term)
-    return outcome, Formula(
-        terms, {c: parse_expression(c, table, scope) for c in codes}
-    )
+    expressions = {code: parse_expression(code, table, scope) for code in codes}
+    for expression in filter(None, [outcome, *expressions.values()]):
+        _check_dialect(expression, table)
+    return outcome, Formula(terms, expressions)
+
+
+def _refuse_arithmetic_on_the_left(text: str, argument: str) -> None:
+    """There, patsy would read ``a - b`` as the term a without the term b."""
+    if signs := signs_on_the_left(text):
+        side = left_side(text).strip()
+        raise DataError(
+            f"{argument} has {signs[0]!r} on its left, where it does no arithmetic. "
+            f'Write "I({side}) ~ ...".'
+        )
+
+
+def _check_dialect(expression: Expression, table: Table) -> None:
+    """Catch what R and fixest write, and Python would read as bitwise arithmetic."""
+
+    def is_condition(node: ast.expr) -> bool:
+        if isinstance(node, ast.BinOp):
+            return is_condition(node.left) and is_condition(node.right)
+        if (name := column_name(node)) is not None and name in table.names:
+            return table.frame[name].dtype.kind == "b"
+        return not isinstance(node, ast.Constant)
+
+    tree = expression.tree
+    if (
+        isinstance(tree, ast.BinOp)
+        and isinstance(tree.op, ast.BitOr)
+        and not is_condition(tree)
+    ):
+        raise DataError(
+            f"The formula's term {expression.text} has a bar. Pass fixed effects or "
+            "blocks as strata=, clusters as groups=, and a take-up as takeup=. For a "
+            "bitwise or, wrap the term in I()."
+        )
+    for node in ast.walk(tree):
+        match node:
+            case ast.BinOp(_, ast.BitXor(), ast.Constant(int(power))) if power > 1:
+                warn(
+                    f"In the formula's term {expression.text}, ^ is a bitwise "
+                    f"exclusive or. For a power, write **{power}, as in I(x**{power}).",
+                    DataWarning,
+                )
 
 
 class _Declared(NamedTuple):
@@ -289,6 +333,17 @@ def _merge_chunks(
         col.refuse_numbers_as_text(
             levels, what, f" If they are labels, write C({name})."
         )
+        if (
+            not coded
+            and len(levels) > col.FEW_LEVELS
+            and all(type(v) in (int, float) for v in levels)
+        ):
+            warn(
+                f"{what} is a category of {len(levels)} numbers, as Stata's are if any "
+                "value has a label, so each gets its own coefficient. Convert it with "
+                f"pd.to_numeric, or write C({name}) if that is meant.",
+                DataWarning,
+            )
     if not coded:
         refuse_too_wide(len(levels), f"{name} has over {MAX_COLUMNS:,} distinct values")
     elif len(levels) > MAX_CODED_LEVELS:

@@ -131,7 +131,8 @@ def _kind(column: pd.Series, distinct: pd.Series, sizes: Array) -> str | LeftOut
     if isinstance(column.dtype, pd.CategoricalDtype):
         distinct = distinct.astype(column.dtype.categories.dtype)
         if many and col.is_number(col.plain(distinct)):
-            return LABEL  # such as stores, which the caller has marked as categories
+            # Unordered ones, such as stores, are labels. Stata's numbers come ordered.
+            return NUMBER if column.dtype.ordered else LABEL
     inferred = types.infer_dtype(distinct)
     if distinct.dtype.kind == "m" or inferred.startswith("timedelta"):
         return DURATION

@@ -59,7 +59,13 @@ def _learn_types(expression: Expression, source: Source) -> dict[str, ColumnType
                 f"The term {expression.text}, on categories that differ between "
                 f"partitions (fix them with .categorize([{name!r}])),"
             )
-        types[name] = common_type(kinds)
+        kind = common_type(kinds)
+        if kind.dtype == "string" and not source.in_memory:
+            # Dask has converted the caller's text, in which a gap equalled nothing.
+            kind = ColumnType("object")
+        if kind.dtype == "date" and f"Q({name!r}).dt." in expression.code:
+            kind = ColumnType("datetime")  # since only these have that accessor
+        types[name] = kind
     return types
 
 

@@ -98,6 +98,8 @@ class ColumnType:
         column = _unboxed(column)
         if self.dtype == "other" or ColumnType.of(column) == self:
             return column
+        if self.kind in ("booleans", "numbers") and col.has_booleans_as_text(column):
+            column = _unboxed(col.booleans_from_text(column))
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = _unboxed(column.astype(object))
         given, gaps = ColumnType.of(column), col.is_missing(column)
@@ -204,7 +206,7 @@ def _from_arrow(column: pd.Series, dtype: Any) -> pd.Series:
     """Use pandas' own dtypes, since Arrow's lack operations such as ``%``."""
     if dtype.kind in "biuf":
         return column.astype(_nullable(dtype.numpy_dtype.name))
-    if types.is_numeric_dtype(dtype):  # decimals
+    if types.is_numeric_dtype(dtype) or getattr(dtype.pyarrow_dtype, "ordered", False):
         return col.plain(column)
     if dtype.kind in "mM" and (unit := getattr(dtype.pyarrow_dtype, "unit", None)):
         zone = getattr(dtype.pyarrow_dtype, "tz", None)

@@ -26,6 +26,8 @@ _NUMBER_AS_TEXT = re.compile(
 # Any short unit after the number. It counts only among many values: "1st" is a label.
 _NUMBER_WITH_UNIT = re.compile(r"[\s+\-]*\d[\d.,\s]*[^\W\d]{1,3}\.?\s*")
 FEW_LEVELS = 30
+LARGEST_EXACT = 2**53  # of the integers that a float holds
+TRUTHS = {"True": True, "False": False}
 
 
 def is_polars(value: object) -> bool:
@@ -69,6 +71,8 @@ def plain(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype) or dtype in (np.float64, np.int64, bool):
         return column
+    if getattr(getattr(dtype, "pyarrow_dtype", None), "ordered", False):
+        return _ordered_from_arrow(column)
     kind = types.infer_dtype(column) if types.is_object_dtype(dtype) else ""
     target: type
     if kind == "boolean" or types.is_bool_dtype(dtype):
@@ -86,6 +90,50 @@ def plain(column: pd.Series) -> pd.Series:
     return pd.Series(values, index=column.index, name=column.name, copy=False)
 
 
+def _ordered_from_arrow(column: pd.Series) -> pd.Series:
+    """Read an ordered Arrow dictionary as pandas' own ordered category."""
+    values = column.array.__arrow_array__().to_pandas().array
+    return pd.Series(values, column.index, name=column.name)
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """Do as ``plain`` does, but never let long identifiers pass through floats."""
+    simple = plain(column)
+    if simple.dtype != np.float64 or not (simple.abs() >= LARGEST_EXACT).any():
+        return simple
+    if column.dtype.kind == "f":
+        raise DataError(
+            f"Column {column.name!r} has labels of 16 digits or more as floats, which "
+            "may have merged some of them. Read it as text, or with dtype='Int64'."
+        )
+    exact = [
+        None if gap else int(v) for v, gap in zip(column, simple.isna(), strict=True)
+    ]
+    return pd.Series(exact, column.index, object, column.name)
+
+
+def refuse_respelt_labels(labels: Sequence[Label], what: str) -> None:
+    """Refuse one cluster, stratum or segment under two spellings."""
+    text = any(isinstance(label, str) for label in labels)
+    if text and (duplicates := near_duplicates(labels)):
+        raise DataError(
+            f"{what} has labels that {describe_duplicates(duplicates)}. If they do "
+            "differ, number them with pd.factorize."
+        )
+
+
+def has_booleans_as_text(column: pd.Series) -> bool:
+    """Recognise booleans with gaps, which Dask turns into text like any object."""
+    if not isinstance(column.dtype, pd.StringDtype):
+        return False
+    known = column[:100].dropna().isin(TRUTHS).all()  # spares most columns a pass
+    return bool(known and column.notna().any() and column.dropna().isin(TRUTHS).all())
+
+
+def booleans_from_text(column: pd.Series) -> pd.Series:
+    return column.astype(object).map(TRUTHS).astype(object)
+
+
 def is_number(column: pd.Series) -> bool:
     """Say whether a plain column holds numbers; booleans do not count."""
     return column.dtype in (np.float64, np.int64)
@@ -95,7 +143,9 @@ def numbers(column: pd.Series, what: str) -> Array:
     """Return a column as floats, refusing text and infinities."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object)
-    column = plain(column)
+    column = plain(
+        booleans_from_text(column) if has_booleans_as_text(column) else column
+    )
     if not is_number(column) and column.dtype != bool:
         if is_missing(column).all():
             return np.full(len(column), np.nan)
@@ -180,6 +230,9 @@ def merge_labels(
 def encode(column: pd.Series, labels: Sequence[Label]) -> tuple[Array, list[Label]]:
     """Return each row's place among the labels (-1 if none), and any other values."""
     place = {label: i for i, label in enumerate(labels)}
+    for text, truth in TRUTHS.items():  # see has_booleans_as_text
+        if any(label is truth for label in labels[:2]):
+            place.setdefault(text, place[truth])
     codes, uniques = pd.factorize(column)
     values = uniques.tolist()
     lookup = np.array([*(place.get(value, -1) for value in values), -1])
@@ -211,7 +264,8 @@ def near_duplicates(labels: Iterable[Label]) -> list[Label]:
     """Return the labels that differ from another only by case, spaces or encoding."""
     alike = defaultdict(list)
     for label in labels:
-        text = unicodedata.normalize("NFC", str(label))
+        whole = isinstance(label, float) and label.is_integer()
+        text = unicodedata.normalize("NFC", str(label).removesuffix(".0" * whole))
         alike["".join(text.split()).casefold()].append(label)
     return [
         label
@@ -223,7 +277,9 @@ def near_duplicates(labels: Iterable[Label]) -> list[Label]:
 
 def describe_duplicates(duplicates: Sequence[Label]) -> str:
     """Say how near twins differ, and how to make them one."""
-    if all(unicodedata.is_normalized("NFC", str(label)) for label in duplicates):
+    if not all(isinstance(label, str) for label in duplicates):
+        cause, cure = "case, spaces or type", ".astype(str).str.strip().str.lower()"
+    elif all(unicodedata.is_normalized("NFC", str(label)) for label in duplicates):
         cause, cure = "case or spaces", ".str.strip().str.lower()"
     else:
         cause, cure = "how their accents are encoded", '.str.normalize("NFC")'

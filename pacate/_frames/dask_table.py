@@ -159,7 +159,10 @@ class DaskSource(Source):
 
 
 def _chunk(part: pd.DataFrame, needs: Needs) -> tuple[Chunk, Counter[str], int]:
-    chunk = Chunk(part.set_axis(pd.RangeIndex(len(part))), part.index)
+    frame = part.set_axis(pd.RangeIndex(len(part)))
+    for name in [name for name in frame if col.has_booleans_as_text(frame[name])]:
+        frame[name] = col.booleans_from_text(frame[name])
+    chunk = Chunk(frame, part.index)
     return needs.apply(chunk) if len(part) else (chunk, Counter(), 0)
 
 

@@ -45,6 +45,10 @@ class Chunk:
     def __getitem__(self, name: str) -> pd.Series:
         return col.plain(self.keep_used(self.frame[name]))
 
+    def labels_in(self, name: str) -> pd.Series:
+        """Return a column of clusters, strata or segments, for the used rows."""
+        return col.as_labels(self.keep_used(self.frame[name]))
+
     @property
     def position(self) -> Array:
         return self.keep_used(self.frame.index.to_numpy())

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -41,6 +42,8 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         return pd.DataFrame(columns, index=[0] if single else None)
     if is_records(data) or getattr(getattr(data, "dtype", None), "names", None):
         return pd.DataFrame(data)
+    if type(data).__module__.startswith("pyarrow") and hasattr(data, "schema"):
+        return _from_arrow(data)
     if hasattr(data, "to_pandas"):
         return as_frame(data.to_pandas(), what)
     cure = " Call .collect() first." if col.is_polars(data) else ""
@@ -48,6 +51,17 @@ def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
         f"{what} must be a pandas or polars DataFrame or a dict of columns, "
         f"not {type(data).__name__}.{cure}"
     )
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    """Convert an Arrow table, but keep long integers with gaps from being floats."""
+    frame = table.to_pandas()
+    for j, name in enumerate(frame.columns):
+        column = frame.iloc[:, j]
+        rounded = column.dtype == float and (column.abs() >= col.LARGEST_EXACT).any()
+        if rounded and "int" in str((given := table.column(name)).type):
+            frame[name] = pd.array(given.to_pylist())
+    return frame
 
 
 def is_records(data: object) -> bool:
@@ -176,7 +190,7 @@ class Table:
             return self.require(value, what)
         if number and np.ndim(value) == 0:
             value = value.item() if isinstance(value, np.ndarray) else value
-            if not isinstance(value, Real) or not np.isfinite(float(value)):
+            if not isinstance(value, Real | Decimal) or not np.isfinite(float(value)):
                 raise DataError(f"{what} must be a finite number, not {value!r}.")
             return float(value)
         return self.attach(value, what)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from pacate._backends.basis import weighted_gram
@@ -159,18 +161,31 @@ def leverage(block: Block, x: Array, attention: Array, hat: Array) -> Array:
     return block.weigh_one(total) / arms
 
 
-def highest_leverage(problem: Problem, fit_stats: FitStatistics) -> float:
-    preconditioner, sigma, hat = (
-        problem.preconditioner,
-        fit_stats.sigma,
-        hat_matrix(problem, fit_stats),
-    )
-    working_coef = preconditioner.working_coef(fit_stats.coef)
+class Leverage(NamedTuple):
+    """A row's leverage, its place in the caller's data, and its most unusual column."""
 
-    def highest(block: Block) -> float:
+    value: float
+    position: int
+    column: int
+
+
+def highest_leverage(problem: Problem, fit_stats: FitStatistics) -> Leverage:
+    preconditioner, sigma = problem.preconditioner, fit_stats.sigma
+    hat = hat_matrix(problem, fit_stats)
+    working_coef = preconditioner.working_coef(fit_stats.coef)
+    basis = problem.moments.basis
+    lengths = np.linalg.norm(basis.transform, axis=1)
+
+    def highest(block: Block) -> Leverage:
         x = preconditioner.columns(block)
         attention = preconditioner.terms(block, working_coef @ x, sigma).attention
-        return float(leverage(block, x, attention, hat).max())
+        values = leverage(block, x, attention, hat)
+        i = values.argmax()
+        # How far the row moves each coefficient, in that coefficient's standard errors.
+        pull = basis.transform @ (basis.transform.T @ block.design[:, i]) / lengths
+        return Leverage(
+            float(values[i]), int(block.position[i]), int(np.abs(pull).argmax())
+        )
 
     return problem.blocks.reduce(highest, max)
 
@@ -255,6 +270,7 @@ def diagnose_attention(
     fit_stats: FitStatistics,
     info: ExperimentInfo,
     n_cluster_dims: int,
+    index: pd.Index | None,
 ) -> Diagnostic | None:
     rows, columns = fit_stats.effective_nobs, len(problem.moments.center)
     if math.isfinite(fit_stats.sigma) and rows < ENOUGH_ROWS * columns:
@@ -283,12 +299,18 @@ def diagnose_attention(
     # uses attention, so it is held to half the limit.
     if (
         fit_stats.leverage_bound > limit / 2
-        and (most := highest_leverage(problem, fit_stats)) > limit
+        and (most := highest_leverage(problem, fit_stats)).value > limit
     ):
+        row = (
+            ""
+            if index is None
+            else f" It is the row {listing([index[most.position]])}."
+        )
+        sigma = "" if math.isinf(fit_stats.sigma) else " A larger sigma also helps."
         return Diagnostic(
-            f"One row has a leverage of {most:.2f}: some coefficient has attention on "
-            "too few rows for its interval to hold. Merge rare levels, take logs of "
-            "covariates with extreme values, or raise sigma.",
+            f"One row has a leverage of {most.value:.2f}: the coefficient of "
+            f"{design.names[most.column]} rests on too few rows for its interval to "
+            f"hold.{row} Merge rare levels, or take logs of extreme values.{sigma}",
             LowAttentionWarning,
         )
     if (

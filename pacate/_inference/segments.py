@@ -15,6 +15,7 @@ from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._data.labels import MOST_SEGMENTS
 from pacate._data.layout import split_columns
 from pacate._fitting.problem import Problem
+from pacate._frames.columns import count_distinct, refuse_respelt_labels
 from pacate._inference.average import least_squares
 from pacate._inference.balance import arm_draw, measure_gaps
 from pacate._inference.covariance import Covariance, estimate_covariance, sampling_for
@@ -25,7 +26,7 @@ from pacate._outcomes.mean_covariance import Sampling, sum_over_units
 from pacate._outcomes.sample_stats import WARNING_PVALUE
 from pacate._pickling.state import public
 from pacate._report import plots
-from pacate._report.tables import for_notebook, number
+from pacate._report.tables import for_notebook, number, pvalue_clause
 from pacate._typing import Array, Axes, Columns, Figure, Figures, Keywords, Label
 from pacate._util import listing, warn
 from pacate.exceptions import (
@@ -75,7 +76,7 @@ class SegmentEffects(Estimate):
     def _verdict(self) -> str:
         if isinstance(self._equality, str):
             return self._equality
-        return f"Test of equal effects: p = {self._equality.pvalue:.3g}"
+        return f"Test of equal effects: {pvalue_clause(self._equality.pvalue)}"
 
     def __repr__(self) -> str:
         table = self.summary_frame().to_string(float_format=number)
@@ -239,6 +240,10 @@ def _numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.
         frame, blocks = again.segments.table, again.blocks
     else:
         raise NotApplicableError("With Dask, by must name columns of the data.")
+    for name, column in frame.items():
+        refuse_respelt_labels(
+            count_distinct(column, 2 * MOST_SEGMENTS)[0], f"by ({name})"
+        )
     grouped = frame.groupby(list(frame), dropna=False, observed=True)
     labels, code = grouped.size().index, grouped.ngroup().to_numpy()
     if len(labels) > MOST_SEGMENTS:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import functools
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,7 @@ from statsmodels.stats.contrast import ContrastResults
 from pacate._fitting.design_moments import DesignMoments
 from pacate._formula.design import Design, Piece
 from pacate._pickling.state import public
+from pacate._report.tables import pvalue_clause
 from pacate._typing import Array, Label
 from pacate._util import listing
 from pacate.exceptions import NotApplicableError
@@ -33,9 +35,14 @@ class HeterogeneityTest(ContrastResults):
         How the p-value was found.
     """
 
-    def __init__(self, wald: ContrastResults, pvalue: float, method: str) -> None:
+    _wald_pvalue = _score = math.nan  # in a pickle of an earlier release
+
+    def __init__(
+        self, wald: ContrastResults, pvalue: float, method: str, score: float = math.nan
+    ) -> None:
         for name, value in vars(wald).items():
             setattr(self, name, value)
+        self._wald_pvalue, self._score = float(wald.pvalue), score
         self.pvalue, self.method = np.float64(pvalue), method
 
     def __repr__(self) -> str:
@@ -46,10 +53,10 @@ class HeterogeneityTest(ContrastResults):
         name = f"chi2({self.df_denom:g})"
         if self.distribution == "F":
             name = f"F({self.df_num:g}, {self.df_denom:g})"
-        return (
-            f"<Wald {name} = {self.statistic:.4g}, p = {self.pvalue:.3g} "
-            f"({self.method})>"
-        )
+        wald, found = f"Wald {name} = {self.statistic:.4g}", pvalue_clause(self.pvalue)
+        if self.method == "asymptotic":
+            return f"<{wald}, {found} (asymptotic)>"
+        return f"<{self.method.capitalize()} test: {found}; {wald}>"
 
 
 def constant_effect(moments: DesignMoments) -> Array:

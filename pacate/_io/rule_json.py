@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import asdict
+from datetime import timezone, tzinfo
 from pathlib import Path
 from typing import cast
 
@@ -147,11 +148,21 @@ def _factor(factor: Factor) -> Json:
                 "dtype": kind.dtype,
                 "categories": _labels(kind.categories, name),
                 "ordered": kind.ordered,
-                "zone": None if kind.zone is None else str(kind.zone),
+                "zone": None if kind.zone is None else _zone_name(kind.zone),
             }
             for name, kind in types.items()
         }
     return entry
+
+
+def _zone_name(zone: tzinfo) -> str:
+    """Name a time zone. dateutil's print as the call that made them, with a path."""
+    if not type(zone).__module__.startswith("dateutil"):
+        return str(zone)
+    if named := re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", repr(zone)):
+        return named[1]
+    offset = zone.utcoffset(None)
+    return str(zone if offset is None else timezone(offset))
 
 
 def _text_columns(types: Mapping[str, ColumnType] | None) -> set[str]:

@@ -76,8 +76,9 @@ def assess_fit(
         covariance = estimate_covariance(
             fitted, problem, fit_stats, kind, cov_kwds, progress, meat
         )
+        index = None if experiment.table is None else experiment.table.index
         diagnostic = diagnose_attention(
-            problem, fit_stats, model._info, covariance.n_cluster_dims
+            problem, fit_stats, model._info, covariance.n_cluster_dims, index
         )
         if inspection.dominant is not None and math.isfinite(solution.sigma):
             shift = without_row_shift(problem, fit_stats, inspection.dominant)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from pacate._backends.blocks import ArrayBlocks, Block, take_rows
 from pacate._fitting.design_moments import design_moments
@@ -26,6 +27,7 @@ from pacate._fitting.problem import ENOUGH_ROWS, Problem, Query
 from pacate._fitting.sigma_path import Candidate, ModelFamily, Search, choose_sigma
 from pacate._linear.base_model import BaseLinearModel
 from pacate._outcomes.cross_fitting import with_checked_folds
+from pacate._outcomes.mean_covariance import RowValues, Sampling, estimate_means
 from pacate._typing import Array
 
 # The step that ends a fit is still taken, so the error left is far smaller.
@@ -34,6 +36,8 @@ _TOLERANCE = 0.02
 _MAX_FOLD_SPREAD = 3
 # With many rows the path is smooth, and a fit that needs more steps is running off.
 _STEPS_ON_MANY_ROWS = 8
+_EXAGGERATED = 1.5  # times the spread of the least-squares effects
+_MISFIT_PVALUE = 0.001
 
 
 class FoldFits(NamedTuple):
@@ -168,6 +172,58 @@ class LinearFamily(ModelFamily[FoldFits]):
             )
 
         return predict
+
+    def exaggerates(self, fit: FoldFits) -> bool:
+        center = self._problem.moments.center
+
+        def spread(solution: Solution) -> float:
+            coef = solution.coef.reshape(-1, len(center))
+            return float(np.linalg.norm(coef - np.outer(coef @ center, center)))
+
+        slack = 1e-9 * self._problem.moments.rms_ystar
+        return (
+            spread(fit.solutions[0])
+            > _EXAGGERATED * spread(fit.least_squares[0]) + slack
+        )
+
+    def misfits(self, fit: FoldFits, sampling: Sampling) -> bool:
+        """Test least squares' residuals against powers of the fit's effects.
+
+        This is the RESET of Ramsey (1969), with the powers bounded for heavy tails.
+        """
+        preconditioner, center = (
+            self._problem.preconditioner,
+            self._problem.moments.center,
+        )
+        coef = fit.solutions[0].coef.reshape(-1, len(center))
+        level = (coef @ center)[:, None]
+        sd = np.linalg.norm(coef - level * center, axis=1, keepdims=True).clip(1e-300)
+        chosen = preconditioner.working_coef(fit.solutions[0].coef)
+        plain = preconditioner.working_coef(fit.least_squares[0].coef)
+
+        def regressors(block: Block) -> Array:
+            """Return the design's columns, and then each arm's powers."""
+            x = preconditioner.columns(block)
+            index = np.clip((chosen @ x - level) / sd, -2.5, 2.5)
+            return np.vstack([x, *(index**power for power in (2, 3, 4))])
+
+        def cross(block: Block) -> Array:
+            x = regressors(block)
+            return block.weigh(x[: len(center)]) @ x.T
+
+        own, with_powers = np.split(self.held_out.reduce(cross), [len(center)], axis=1)
+        projection = np.linalg.lstsq(own, with_powers, 1e-12)[0]
+
+        def scores(block: Block) -> RowValues:
+            x, powers = np.split(regressors(block), [len(center)])
+            curves = (powers - projection.T @ x).reshape(3, len(coef), -1)
+            return RowValues(
+                (curves * block.residual(plain @ x)).reshape(len(powers), -1)
+            )
+
+        means = estimate_means(self.held_out, scores, sampling)
+        statistic = means.mean @ np.linalg.pinv(means.cov, 1e-9) @ means.mean
+        return bool(special.chdtrc(len(means.mean), statistic) < _MISFIT_PVALUE)
 
     def finish(self, chosen: Candidate[FoldFits]) -> Candidate[FoldFits]:
         # The path's looser tolerance can take a slow divergence for a maximum.

@@ -34,6 +34,7 @@ class ScoreTest:
 
     pvalue: float
     caution: str | None
+    statistic: float = math.nan
 
 
 def heterogeneity_constraints(
@@ -117,9 +118,11 @@ def run_test(
         with single_threaded_blas():
             statistic = score_statistic(blocks, null, res._sampling)
         caution = _untestable(experiment, res.model._moments, constraints) or singular
-        known[key] = ScoreTest(statistic.pvalue, caution)
+        known[key] = ScoreTest(statistic.pvalue, caution, statistic.value)
     if method != "randomization":
-        return HeterogeneityTest(wald, known[key].pvalue, "score"), known[key].caution
+        return HeterogeneityTest(
+            wald, known[key].pvalue, "score", known[key].statistic
+        ), known[key].caution
     pvalue = randomization_pvalue(
         res._experiment_for(f"method={method!r}"),
         null,

@@ -5,12 +5,10 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from typing import Generic, Self, TypeVar, Unpack
 
 from numpy.typing import ArrayLike
 
-from pacate._backends.shared_scans import together
 from pacate._backends.threads import single_threaded_blas
 from pacate._base.model import FormulaCall, ModelKeywords, resolve_threshold
 from pacate._data.experiment import Experiment
@@ -61,10 +59,8 @@ class LinearModel(BaseLinearModel, Generic[R]):
         self._warn_of(self._draw_checks)
 
     def _use(self, experiment: Experiment) -> None:
-        calls: list[Callable] = [checked_moments, self._inspection.check_draw]
-        (self._moments, self._experiment), self._draw_checks = together(
-            [partial(call, experiment) for call in calls], not experiment.blocks.cached
-        )
+        self._moments, self._experiment = checked_moments(experiment)
+        self._draw_checks = self._inspection.check_draw(experiment)
         self._info = experiment.info
         if experiment.info.outcome_settings.has_takeup:
             self._first_stage = FirstStage.fit(experiment, self._moments)

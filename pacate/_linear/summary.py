@@ -12,7 +12,14 @@ from pacate._fitting.sigma_path import Search
 from pacate._inference.wald import HeterogeneityTest
 from pacate._linear.coefficients import CoefficientResults
 from pacate._report.experiment import experiment_items, experiment_notes
-from pacate._report.tables import FigureTable, ItemTable, Summary, SummaryItem, number
+from pacate._report.tables import (
+    FigureTable,
+    ItemTable,
+    Summary,
+    SummaryItem,
+    number,
+    pvalue_text,
+)
 from pacate.exceptions import PrecisionWarning
 
 
@@ -97,10 +104,15 @@ def heterogeneity_items(test: HeterogeneityTest | None) -> list[SummaryItem]:
             if test.distribution == "F"
             else f"chi2({test.df_denom})"
         )
-        items = [
-            (f"Heterogeneity {name}", f"{test.statistic:.3f}"),
-            ("Prob (heterogeneity)", f"{float(test.pvalue):.3g}"),
-        ]
+        wald = (f"Heterogeneity {name}", f"{test.statistic:.3f}")
+        found = ("Prob (heterogeneity)", pvalue_text(float(test.pvalue)))
+        items = [wald, found]
+        if test.method == "score":  # each p-value goes under its own statistic
+            items = [("Heterogeneity score", f"{test._score:.3f}"), found]
+            items += [
+                (f"Wald {name}", wald[1]),
+                ("Prob (Wald)", pvalue_text(test._wald_pvalue)),
+            ]
     return items
 
 
@@ -168,7 +180,7 @@ def _notes(
     if heterogeneity is not None and heterogeneity.method == "score":
         notes.append(
             "Prob (heterogeneity) is from a score test, which holds its size where the "
-            "Wald statistic's chi-squared value does not."
+            "Wald test does not. Trust it if they differ."
         )
     if res._fit.alpha:
         notes.append(
@@ -176,8 +188,11 @@ def _notes(
             "ridge's bias, so they are not intervals for the true effects."
         )
     if _targets_on_weak_evidence(res, heterogeneity):
+        finding = "The evidence that the effect varies is weak"
+        if heterogeneity is not None and heterogeneity.pvalue <= 0.05:
+            finding = "The effect varies, but most of the fitted variation is noise"
         notes.append(
-            "The evidence that the effect varies is weak, so this rule may earn less "
+            f"{finding}, so this rule may earn less "
             "than a blanket one, which treats all or none. shrink() gives a rule that "
             "targets only as far as the evidence goes."
         )

@@ -20,7 +20,12 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from pacate.exceptions import NotApplicableError
 
-_MAKERS = ("statsmodels.iolib.summary2.", "stargazer.", "maketables.")
+# Their own modules, and not a caller's that happens to have a package's name.
+_MAKERS = (
+    "statsmodels.iolib.summary2.",
+    *("stargazer.stargazer.", "stargazer.translators.", "stargazer.utils."),
+    "maketables.extractors.",
+)
 _ADAPTED = {"params", "bse", "tvalues", "pvalues", "conf_int", "resid", "__class__"}
 
 

@@ -25,7 +25,7 @@ _RARE_LEVEL_SD = 0.2  # a rarer level gets the prior of one this common, and no 
 _PENALTIES = 10.0 ** np.arange(7, -2.1, -0.5)
 _MOST_ITERATIONS = 8
 _MOST_LOG_ODDS = 12
-_MOST_STORED = 300  # features
+_MOST_STORED = 200  # features
 _NEGLIGIBLE = 0.01  # the sd of the features that are not stored, over that of all
 _ARM_PENALTY = 0.04  # so that an arm without events has finite log odds
 

@@ -9,10 +9,12 @@ its attributes. The public object's ``__setstate__`` then calls ``migrate``.
 from __future__ import annotations
 
 import functools
+import importlib
 import pkgutil
 import sys
 from enum import Enum
 from functools import partial
+from pathlib import Path
 from types import ModuleType
 from typing import Self
 
@@ -130,8 +132,14 @@ def _old_class(module: str, name: str) -> type:
 
 def serve_old_paths() -> None:
     """Make the old module names importable. Call it once the package is imported."""
+    root = Path(__file__).parents[1]
     for path in _OLD_PATHS:
-        module = sys.modules.setdefault(f"pacate.{path}", ModuleType(f"pacate.{path}"))
+        name, file = f"pacate.{path}", root.joinpath(*path.split("."))
+        if (file / "__init__.py").exists() or file.with_suffix(
+            ".py"
+        ).exists():  # which must not be hidden
+            importlib.import_module(name)
+        module = sys.modules.setdefault(name, ModuleType(name))
         vars(module)["__getattr__"] = partial(_old_class, path)
 
 

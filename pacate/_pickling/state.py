@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import importlib
 import itertools
+import pkgutil
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -23,6 +24,7 @@ VERSION = 2
 
 _CLASSES: dict[str, type] = {}
 _TAGS: dict[type, str] = {}
+_PATHS: dict[type, str] = {}
 
 
 def pickled(cls: C) -> C:
@@ -51,10 +53,36 @@ def public(module: str) -> Callable[[C], C]:
     """
 
     def decorate(cls: Any) -> Any:
-        cls.__module__, cls.__getstate__, cls.__setstate__ = module, _get, _set
+        cls.__getstate__, cls.__setstate__ = _get, _set
+        if module == "pacate.results":
+            cls.__module__ = module
+        else:  # a model keeps its own module, by which inspect finds its source
+            _PATHS[cls] = f"{module}:{cls.__name__}"
+            cls.__reduce_ex__ = _reduce
         return cls
 
     return decorate
+
+
+class _ByPath:
+    """Stands for an object, and is pickled as its public path."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pkgutil.resolve_name, (self.path,)
+
+    def __call__(self, cls: _ByPath | type) -> object:
+        """Serve ``copy``, which resolves no path, or only that of an argument."""
+        resolved = pkgutil.resolve_name(cls.path) if isinstance(cls, _ByPath) else cls
+        return pkgutil.resolve_name(self.path)(resolved)
+
+
+def _reduce(self: object, protocol: int) -> Any:
+    if (path := _PATHS.get(type(self))) is None:  # a caller's subclass
+        return object.__reduce_ex__(self, protocol)
+    return _ByPath(f"{path}.__new__"), (_ByPath(path),), _get(self)
 
 
 def _get(self: Any) -> Json:

@@ -26,7 +26,7 @@ from pacate._outcomes.mean_covariance import (
 )
 from pacate._pickling.state import public
 from pacate._policy.listed_rows import ListedRows
-from pacate._report.tables import FigureTable, Summary
+from pacate._report.tables import FigureTable, Summary, pvalue_clause
 from pacate._typing import Array
 
 _SKETCH = 2000
@@ -216,7 +216,7 @@ class CalibrationTest:
         table = pd.concat(parts).drop(columns="pvalue").set_axis(["bias", "slope"])
         title = (
             f"Calibration test of bias 0 and slope 1: statistic {self.statistic:.4g}, "
-            f"p = {self.pvalue:.3g}"
+            f"{pvalue_clause(self.pvalue)}"
         )
         return Summary(title, [FigureTable(table)], [])
 

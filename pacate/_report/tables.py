@@ -52,6 +52,15 @@ def number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e4 else f"{value:.2e}"
 
 
+def pvalue_text(pvalue: float) -> str:
+    """Format to three digits, and never as 0, which no p-value is."""
+    return "<1e-300" if pvalue < 1e-300 else f"{pvalue:.3g}"
+
+
+def pvalue_clause(pvalue: float) -> str:
+    return f"p = {pvalue_text(pvalue)}".replace("= <", "< ")
+
+
 def for_notebook(markup: str) -> str:
     """Keep MathJax from reading what lies between two labels' dollar signs."""
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{markup}\n</div>'

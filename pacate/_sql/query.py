@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -159,7 +160,7 @@ def _costs(cost: Any, arms: Sequence[Label]) -> list[Any]:
                 "number, or as the name of a column of the table."
             )
         value = value.item() if isinstance(value, np.ndarray) else value
-        finite = isinstance(value, Real) and np.isfinite(float(value))
+        finite = isinstance(value, Real | Decimal) and np.isfinite(float(value))
         if not (finite or isinstance(value, str)):
             raise DataError(
                 f"cost must be a finite number or a column's name, not {value!r}."

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from pacate._frames.columns import LARGEST_EXACT
 from pacate._sql import nodes as sql
 from pacate._sql.nodes import Node, NoSQLError
 from pacate._sql.steps import Steps
 from pacate._typing import Label
 from pacate._util import listing
-
-LARGEST_EXACT = 2**53
 
 
 @dataclass(frozen=True)
