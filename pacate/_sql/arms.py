@@ -35,11 +35,6 @@ def arms_query(
     if takeup is not None and takeup.unmoved:
         unmoved = sql.chain("OR", [*map(query.is_in_level, takeup.unmoved)])
         by_arm = [steps.let(sql.case([(unmoved, sql.NULL)], e)) for e in by_arm]
-    table, columns = query.table, dict(zip(names, by_arm, strict=False))
-    if steps.dialect == "sqlite" and budget is None and share is None:
-        # There each output repeats all its steps, so the decision reads the effects.
-        table, columns = sql.subquery(steps.select(table, columns)), {}
-        by_arm = [steps.column(name) for name in names[:-1]]
     gains = [op(effect, "-", cost) for effect, cost in zip(by_arm, costs, strict=True)]
     labels = _labels(arms) if multi_arm else [sql.FALSE, sql.TRUE]
     if budget is None and share is None:
@@ -47,7 +42,8 @@ def arms_query(
             treat = _best_arm([steps.let(gain) for gain in gains], labels)
         else:
             treat = sql.call("COALESCE", op(gains[0], ">=", 0), sql.FALSE)
-        return query.text(steps.select(table, {**columns, names[-1]: treat}))
+        columns = dict(zip(names, [*by_arm, treat], strict=True))
+        return query.text(steps.select(query.table, columns))
     prices = [sql.at_least(cost, 0) for cost in costs]
     if takeup is not None:
         units = query.takeup(takeup)

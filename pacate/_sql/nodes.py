@@ -90,10 +90,6 @@ def is_null(value: Node) -> Node:
     return exp.Is(this=_operand(value), expression=NULL)
 
 
-def subquery(query: Node) -> Node:
-    return exp.Subquery(this=query)
-
-
 def is_like(value: Node, pattern: str) -> Node:
     return exp.Like(this=_operand(value), expression=text(pattern))
 
