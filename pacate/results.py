@@ -19,6 +19,7 @@ from pacate._linear.multi_arm import MultiArmResults
 from pacate._linear.results import ProfitAlignedResults
 from pacate._linear.shrunk import ShrunkResults
 from pacate._linear.sigma_table import SigmaSelection
+from pacate._page.report import Report
 from pacate._policy.evaluation import Evaluation
 from pacate._policy.explanation import Explanation
 from pacate._policy.planning import Plan
@@ -48,6 +49,7 @@ __all__ = [
     "Prediction",
     "ProfitAlignedResults",
     "Regret",
+    "Report",
     "SegmentEffects",
     "ShrunkResults",
     "SigmaSelection",

@@ -23,6 +23,7 @@ LAYERS = [
         "_sql",
         "_policy",
         "_io",
+        "_page",
         "_base",
         "_linear",
         "_bayes",

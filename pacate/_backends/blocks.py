@@ -62,6 +62,8 @@ class Block:
     counts: Array | None = None  # rows that each stands for; a factor of ``weights``
     strata: Array | None = None  # numbered from 0
     margin: Array | None = None  # until the outcome has been multiplied by it
+    raw_outcome: Array | None = None  # from then on, the outcome as it was
+    raw_baseline: Array | None = None
     takeup: Array | None = None  # of an offer
     takeup_baseline: Array | None = None  # (all arms, rows): predicted take-up
     # (treated arms, treated arms, rows): what multiplies the effect in the mean of Y*,

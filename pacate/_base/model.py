@@ -9,6 +9,7 @@ from typing import Annotated, NamedTuple, Self, Unpack
 
 from numpy.typing import ArrayLike
 
+from pacate._base.call import keyword_texts
 from pacate._checks.dotted import refuse_dotted_outcomes
 from pacate._checks.inspection import Inspection
 from pacate._checks.result import Check, Checks, failures, issue
@@ -55,6 +56,7 @@ class BaseModel:
     _info: ExperimentInfo
     _first_stage: FirstStage | None = None
     _draw_checks: Sequence[Check] = ()  # those that warn as soon as the rows are read
+    _keywords: Sequence[str] = ("...",)  # as text, for a report
     formula: str | None
 
     def __repr__(self) -> str:
@@ -97,6 +99,7 @@ class BaseModel:
             )
         if experiment.info.dotted:
             refuse_dotted_outcomes(experiment, self._inspection.draw(experiment))
+        self._keywords = keyword_texts({**keywords, "subset": subset})
         self.formula = None if call is None else call.formula
         self._experiment, self._info = experiment, experiment.info
         if check:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -18,6 +19,7 @@ from pacate._base.cross_validation import (
     rows_in_folds,
 )
 from pacate._base.model import BaseModel
+from pacate._base.reporting import report_on_arms
 from pacate._checks.codes import numeric_ranges
 from pacate._checks.holdout import Sketch, check_new_rows
 from pacate._checks.result import Check, Checks, failures, issue
@@ -35,14 +37,25 @@ from pacate._inference.estimate import (
     labelled_estimates,
     scalar_estimate,
 )
+from pacate._inference.outcomes import (
+    mean_outcomes,
+    outcome_table,
+    refuse_if_only_money,
+)
 from pacate._inference.overlap import Overlap
-from pacate._inference.segments import SegmentEffects, segment_effects
+from pacate._inference.segments import (
+    SegmentEffects,
+    numbered_segments,
+    segment_effects,
+)
 from pacate._io.rule_json import write_rule
 from pacate._outcomes.mean_covariance import (
     Means,
     Sampling,
 )
 from pacate._outcomes.sample_stats import Range
+from pacate._page.document import Part
+from pacate._page.report import Report
 from pacate._policy.allocation import Limits
 from pacate._policy.effects import Effects, Rule
 from pacate._policy.evaluation import Evaluation
@@ -54,7 +67,7 @@ from pacate._report.covariate import fitted_covariates
 from pacate._report.tables import preview
 from pacate._typing import Array, Columns, Data, FilePath, Json, Keywords, PerArm, Scope
 from pacate._util import check_count
-from pacate.exceptions import DataError
+from pacate.exceptions import DataError, NotApplicableError
 
 
 class BaseResults(TargetingRule):
@@ -364,6 +377,104 @@ class BaseResults(TargetingRule):
             ratio.value, ratio.se, ratio.df, outcome=outcome, takeup=takeup
         )
 
+    def outcomes(self, by: Columns | None = None) -> pd.DataFrame:
+        """Estimate the mean outcome under each arm, and its lift over the control.
+
+        The adjustment and the errors are those of ``ate``. With ``takeup``, the arms
+        are those of the offer.
+
+        Parameters
+        ----------
+        by : str, per row or a list of them, optional
+            Estimate them within each segment of these columns.
+
+        Returns
+        -------
+        DataFrame
+            By any segment and then by arm, in the outcome's own units whatever the
+            margin: ``value``, ``se``, and the 95% interval ``lower`` to ``upper``.
+            ``lift`` is the relative change from the control, with ``lift_se``,
+            ``lift_lower`` and ``lift_upper``; NaN if the control's mean may be 0.
+        """
+        arms = pd.Index(self.arms, name="arm", tupleize_cols=False)
+        if by is None:
+            means = self._mean_outcomes
+            return outcome_table(means, arms, len(arms), min(means.df, self._df))
+        experiment = self._experiment_for("outcomes(by=...)")
+        refuse_if_only_money(experiment.blocks, self._info)
+        estimable = self.ate(by=by).value.notna().to_numpy()  # which also warns
+        blocks, labels = numbered_segments(experiment, by)
+        means = self._with_own_errors(
+            mean_outcomes(blocks, self._sampling, len(labels))
+        )
+        parts = [pd.Series(0, arms)] * len(labels)
+        index = pd.concat(parts, keys=labels, names=labels.names).index
+        table = outcome_table(means, index, len(arms), min(means.df, self._df))
+        table[~np.repeat(estimable[: len(labels)], len(arms))] = np.nan
+        return table
+
+    @cached_property
+    def _mean_outcomes(self) -> Means:
+        blocks = self._experiment_for("outcomes").blocks
+        refuse_if_only_money(blocks, self._info)
+        return self._with_own_errors(mean_outcomes(blocks, self._sampling))
+
+    def _with_own_errors(self, means: Means) -> Means:
+        """Widen plain errors as far as the fit's ``cov_type`` widens ``ate``'s."""
+        if self._covariance_type in [("HC0", {}), ("cluster", {})]:
+            return means
+        own = self._offer_effects[1] if self._offer_effects else self._average
+        plain = average_effect(self._experiment_for("outcomes"), self._sampling)
+        return replace(means, cov=means.cov * np.trace(own.cov) / np.trace(plain.cov))
+
+    def report(
+        self,
+        holdout: Data | None = None,
+        *,
+        budget: float | None = None,
+        share: float | None = None,
+        progress: bool = True,
+        **keywords: Unpack[HoldoutKeywords],
+    ) -> Report:
+        """Say what to do and what it will earn, on one page for a manager.
+
+        Parameters
+        ----------
+        holdout : DataFrame or array, optional
+            Other rows of the experiment. Without one, the fit is cross-validated.
+        budget, share : float, optional
+            Limits on the list, for the rows that are evaluated.
+        progress : bool
+            Show a progress bar during cross-validation.
+        **keywords
+            What differs in the holdout, as for ``evaluate``.
+
+        Returns
+        -------
+        Report
+            Print it, show it in a notebook, or ``save`` it. It has a ``verdict``.
+
+        Examples
+        --------
+        >>> from pacate import BayesianCATE, datasets
+        >>> trial, holdout = datasets.make_simple(rng=0), datasets.make_simple(rng=1)
+        >>> res = BayesianCATE.from_formula("y ~ x", trial, treatment="w", cost=1).fit()
+        >>> res.report(holdout).verdict
+        'target'
+        """
+        found = self.evaluate(
+            holdout, budget=budget, share=share, progress=progress, **keywords
+        )
+        limits = {"budget": budget, "share": share}
+        return report_on_arms(self, found, holdout, limits, keywords.get("cost"))
+
+    def _reasons(self) -> list[Part]:
+        """Return a report's table of what the effect varies with."""
+        return []
+
+    def _fitting_call(self) -> str:
+        return ".fit()"
+
     def _estimate(self, means: Means) -> Estimate:
         if self._rule.multi_arm:
             estimate = labelled_estimates(means, pd.Index(self.arms[1:]))
@@ -411,6 +522,8 @@ class BaseResults(TargetingRule):
         if self.model._experiment is None:
             return
         _ = self._average  # cached while the rows are here
+        with contextlib.suppress(NotApplicableError):
+            _ = self._mean_outcomes
         self._fingerprint = self._fingerprint and self._fingerprint.without_rows()
         # The sketch holds hashes of the rows, so it goes with them.
         self._sketch = None

@@ -21,7 +21,7 @@ from pacate._policy.effects import Effects
 from pacate._policy.evaluation import Evaluation
 from pacate._policy.forecast import list_rows
 from pacate._policy.listed_rows import ListedRows
-from pacate._report.experiment import experiment_items, experiment_notes
+from pacate._report.experiment import by_arm_items, experiment_items, experiment_notes
 from pacate._report.tables import (
     FigureTable,
     ItemTable,
@@ -113,7 +113,7 @@ class StagedResults(BaseResults):
         stages = table.drop(columns=["sigma", "selected"]).set_axis(sigma_labels(table))
         tables, notes = [], ["Too few clusters were held out for standard errors."]
         if self._shares is not None:
-            items.append(("Share recommended", f"{1 - self._shares[0]:.3f}"))
+            items += by_arm_items("Share recommended", self._shares[1:], self._info)
         if held_out is not None:
             tables, notes = held_out._tables(alpha), held_out._notes(alpha)
         return Summary(

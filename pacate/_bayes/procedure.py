@@ -10,7 +10,7 @@ import numpy as np
 from pacate._backends.blocks import ArrayBlocks, Block
 from pacate._backends.threads import single_threaded_blas
 from pacate._bayes.fitting import Takeup, Trial, TrialFit, fit_trial
-from pacate._bayes.rows import RawRows
+from pacate._bayes.rows import in_outcome_units
 from pacate._data.experiment import ExperimentInfo
 from pacate._inference.first_stage import ExpectedTakeup
 from pacate._outcomes.additive import Baseline
@@ -46,14 +46,13 @@ def fit_rule(
     if baseline is None:
         whole = ArrayBlocks(rows.rejoined())
         rows = with_checked_folds(whole, FOLDS, info.spec.seed, info.arms).rows
-    assert isinstance(rows, RawRows)
     width, given = len(rows.design), info.spec["margin"]
     margin_input = width - 1 if isinstance(given, str) else None
     margin = 1.0 if given is None or margin_input is not None else given
     margins = margin if margin_input is None else rows.design[margin_input]
     trial = Trial(
         rows=replace(
-            rows.in_outcome_units(margins), controls=rows.design[:margin_input]
+            in_outcome_units(rows, margins), controls=rows.design[:margin_input]
         ),
         baseline=baseline,
         categorical=info.design.coded_levels or (),

@@ -22,10 +22,12 @@ from pacate._bayes.wording import OTHER_ROWS, Wording
 from pacate._frames import columns as col
 from pacate._inference.estimate import Prediction, critical_value
 from pacate._outcomes.features import FeatureModel
+from pacate._page.document import Part
+from pacate._page.report import drivers_in_words
 from pacate._pickling.state import public
 from pacate._policy.effects import Rule
 from pacate._report.covariate import covariate_grid, draw_effect, sample_places
-from pacate._report.experiment import experiment_items, experiment_notes
+from pacate._report.experiment import by_arm_items, experiment_items, experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary
 from pacate._typing import Array, Axes, Data, Figure, FilePath
 from pacate._util import refused
@@ -86,6 +88,9 @@ class BayesianResults(BaseResults):
 
     def _displayed(self) -> tuple[pd.DataFrame, str, list[str]]:
         return self.drivers.drop(columns=["se", "comparison"]), "Driver", []
+
+    def _reasons(self) -> list[Part]:
+        return drivers_in_words(self.drivers)
 
     def _refit_rule(self, rows: Block) -> Rule:
         fitted = fit_rule(rows, self._info, self._rule.takeup)
@@ -149,13 +154,7 @@ class BayesianResults(BaseResults):
         info, multi_arm = self._info, self._rule.multi_arm
         columns = f"{len(self.columns)} ({len(self.left_out)} left out)"
         items = [*experiment_items(info), ("Columns", columns)]
-        items += [
-            (
-                f"Share recommended ({arm})" if multi_arm else "Share recommended",
-                f"{share:.3f}",
-            )
-            for arm, share in zip(self.arms[1:], self._shares[1:], strict=True)
-        ]
+        items += by_arm_items("Share recommended", self._shares[1:], info)
         average = self.ate().summary_frame(alpha)
         average.index = [f"{arm}" if multi_arm else "all rows" for arm in self.arms[1:]]
         drivers = self._with_intervals(alpha)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,33 +15,26 @@ from pacate._formula.parsing import Formula
 from pacate._formula.raw_design import has_margin, with_margin
 from pacate._frames.source import Chunk, Source
 from pacate._frames.table import is_attached
-from pacate._pickling.state import pickled
 from pacate._typing import Array
 from pacate.exceptions import NotApplicableError
 
 
-@pickled
-@dataclass(frozen=True, kw_only=True)
-class RawRows(Block):
-    """Rows that keep their outcome as it was, though a margin turns it into money."""
-
-    raw_outcome: Array
-
-    def in_outcome_units(self, margin: Array | float) -> Block:
-        """Undo the margin. Where that is 0, stand in a plain baseline, a high cost."""
-        worthless = np.equal(margin, 0)
-        divisor = np.where(worthless, 1e-6 * np.abs(margin).max(), margin)
-        baseline = self.baseline
-        if baseline is not None:
-            baseline = np.where(worthless, self.raw_outcome.mean(), baseline / divisor)
-        rows = Block.extending(self, transformed=None, ipw_part=None, dstar=None)
-        return replace(
-            rows, outcome=self.raw_outcome, baseline=baseline, cost=self.cost / divisor
-        )
+def in_outcome_units(rows: Block, margin: Array | float) -> Block:
+    """Undo any margin. A row that is worth nothing gets a cost beyond all reach."""
+    rows = replace(rows, transformed=None, ipw_part=None, dstar=None)
+    if rows.raw_outcome is None:
+        return rows
+    divisor = np.where(np.equal(margin, 0), 1e-6 * np.abs(margin).max(), margin)
+    return replace(
+        rows,
+        outcome=rows.raw_outcome,
+        baseline=rows.raw_baseline,
+        cost=rows.cost / divisor,
+    )
 
 
 class _RawAssembler(Assembler):
-    def _extend(self, block: Block, chunk: Chunk) -> RawRows:
+    def _extend(self, block: Block, chunk: Chunk) -> Block:
         controls = block.controls
         if (
             controls is None
@@ -51,7 +44,7 @@ class _RawAssembler(Assembler):
             controls = block.design[
                 :-1
             ]  # or the effect would not be in proportion to it
-        return RawRows.extending(block, raw_outcome=block.outcome, controls=controls)
+        return replace(block, controls=controls)
 
 
 class RawReader(Reader):

@@ -73,7 +73,7 @@ class ExperimentInfo:
     def units(self) -> str:
         """What effects, costs and profits are measured in."""
         if self.outcome_settings.in_money:
-            return f"money from {self.outcome_name}"
+            return f"{self.outcome_name}, in money"
         return self.outcome_name
 
     def label(self, by_arm: Array, index: pd.Index, name: str | None) -> ByArmTable:

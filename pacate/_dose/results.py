@@ -28,6 +28,7 @@ from pacate._dose.curves import Spline
 from pacate._dose.effects import DoseCost
 from pacate._dose.evaluation import DoseEvaluation, inspect_holdout
 from pacate._dose.experiment import dosed_rows, in_ranges
+from pacate._dose.reporting import outcomes_by_dose, report_on_doses
 from pacate._dose.rows import ONE_COST, DosedRows, curve_rows, dose_items
 from pacate._dose.rule import DoseRule, price_of
 from pacate._dose.valuation import Part, Valuation
@@ -37,6 +38,7 @@ from pacate._inference.estimate import (
     labelled_estimates,
     square_root,
 )
+from pacate._inference.outcomes import outcome_table
 from pacate._inference.wald import HeterogeneityTest
 from pacate._linear.assessment import Fit
 from pacate._linear.results import ProfitAlignedResults
@@ -44,7 +46,8 @@ from pacate._linear.sigma_table import SigmaSelection
 from pacate._linear.summary import coefficient_tables, heterogeneity_items
 from pacate._linear.table_makers import StackedForTables
 from pacate._outcomes.cross_fitting import in_canonical_order
-from pacate._outcomes.mean_covariance import Means, RowValues, estimate_means
+from pacate._outcomes.mean_covariance import Means, RowValues, Sampling, estimate_means
+from pacate._page.report import Report
 from pacate._pickling.state import public
 from pacate._policy.allocation import Limits, warn_if_free
 from pacate._policy.forecast import parts_to_list
@@ -167,6 +170,51 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         doses = self._flexible.doses if dose is None else self._doses(dose, "dose")
         means = self._average.combine(self._flexible(doses).T)
         return labelled_estimates(means, pd.Index(doses, name="dose"))
+
+    @cached_property
+    def _mean_outcomes(self) -> Means:
+        margin = self._info.spec["margin"]
+        if not isinstance(margin, float | None):
+            raise NotApplicableError(
+                "outcomes is not supported for doses with a margin that differs by "
+                "row. Fit without the margin."
+            )
+        rows = curve_rows(self._experiment_for("outcomes").rows("outcomes"))
+        sampling = Sampling(n_cluster_dims=self._info.n_cluster_dims)
+        means = outcomes_by_dose(rows, self._flexible, sampling)
+        return means.combine(np.eye(len(means.mean)) / (margin or 1))
+
+    def outcomes(self) -> pd.DataFrame:  # type: ignore[override]
+        """Estimate the mean outcome at ``ate``'s doses, and its lift over the lowest.
+
+        Returns
+        -------
+        DataFrame
+            By dose, with the columns of :meth:`BayesianResults.outcomes`.
+        """
+        means, lowest = self._mean_outcomes, self._effects.candidates[0]
+        index = pd.Index([lowest, *self._flexible.doses], name="dose")
+        return outcome_table(means, index, len(index), means.df)
+
+    def report(  # type: ignore[override]
+        self,
+        holdout: Data | None = None,
+        *,
+        budget: float | None = None,
+        progress: bool = True,
+        **keywords: Unpack[DoseHoldoutKeywords],
+    ) -> Report:
+        """Say what doses to give and what they will earn, on one page for a manager.
+
+        The arguments are those of ``evaluate``.
+
+        Returns
+        -------
+        Report
+            Its ``"all"`` means one dose for all, and its ``"none"`` the lowest.
+        """
+        found = self.evaluate(holdout, budget=budget, progress=progress, **keywords)
+        return report_on_doses(self, found, holdout, budget)
 
     def get_prediction(  # type: ignore[override]
         self,

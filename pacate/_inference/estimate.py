@@ -108,7 +108,9 @@ class Estimate:
         return pd.DataFrame({**columns, "lower": lower, "upper": upper}, index)
 
     def _repr_html_(self) -> str:
-        return self.summary_frame().to_html(index=bool(np.ndim(self.value)))
+        return for_notebook(
+            self.summary_frame().to_html(index=bool(np.ndim(self.value)))
+        )
 
     def __repr__(self) -> str:
         if np.ndim(self.value):

@@ -103,7 +103,7 @@ def segment_effects(
     df: float,
 ) -> SegmentEffects:
     """Regress Y* on an indicator of each segment, with the given type of covariance."""
-    info, (blocks, labels) = experiment.info, _numbered_segments(experiment, by)
+    info, (blocks, labels) = experiment.info, numbered_segments(experiment, by)
 
     def census(block: Block) -> tuple[Array, Array]:
         ones = np.ones(len(block))
@@ -223,7 +223,7 @@ def _test_equality(
     return HeterogeneityTest(wald, score.pvalue, "score")
 
 
-def _numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.Index]:
+def numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.Index]:
     """Return the rows with their segment's number, and the labels."""
     info, names = experiment.info, by if isinstance(by, list | tuple) else [by]
     for name in names[:10]:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pacate._backends.blocks import Block
+from pacate._base.call import fitting_call
 from pacate._fitting.objective import row_attention
 from pacate._fitting.sigma_path import Search
 from pacate._inference.estimate import Prediction, square_root
@@ -28,6 +29,8 @@ from pacate._linear.shrunk import ShrunkResults
 from pacate._linear.sigma_table import SigmaSelection
 from pacate._linear.summary import summarize
 from pacate._outcomes.cross_fitting import centring_ratio
+from pacate._page.document import Part
+from pacate._page.report import coefficients_in_words
 from pacate._pickling.state import public
 from pacate._policy.effects import Effects, LinearEffects
 from pacate._policy.planning import Uncertainty
@@ -90,6 +93,14 @@ class ProfitAlignedResults(CoefficientResults, OutlookMixin):
     @property
     def _search(self) -> Search | None:
         return None if self.selection is None else self.selection._search
+
+    def _reasons(self) -> list[Part]:
+        if not self.converged:
+            return []
+        return coefficients_in_words(pd.Series(self._flat), self.conf_int())
+
+    def _fitting_call(self) -> str:
+        return fitting_call(self._covariance_type[0], self.alpha)
 
     def _refit(self, rows: Block) -> Effects:
         problem, solution = refit(rows, self.model, self._search, self.alpha)

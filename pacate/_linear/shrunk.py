@@ -12,6 +12,7 @@ from statsmodels.iolib import smpickle
 
 from pacate._backends.blocks import Block
 from pacate._backends.threads import single_threaded_blas
+from pacate._base.call import fitting_call
 from pacate._fitting.problem import Problem
 from pacate._fitting.sigma_path import Search
 from pacate._formula.design import Design
@@ -33,12 +34,14 @@ from pacate._linear.family import refit
 from pacate._linear.outlook import OutlookMixin
 from pacate._linear.prediction import plot_effect, predict_with_errors
 from pacate._linear.table_makers import StackedForTables
+from pacate._page.document import Part
+from pacate._page.report import coefficients_in_words
 from pacate._pickling.state import public
 from pacate._policy.effects import Effects, LinearEffects
 from pacate._policy.planning import Uncertainty
 from pacate._policy.regret import normal_draws
 from pacate._report import plots
-from pacate._report.experiment import experiment_items, experiment_notes
+from pacate._report.experiment import by_arm_items, experiment_items, experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary
 from pacate._typing import Array, Axes, Data, Figure, Figures, FilePath, Label
 from pacate._util import check_number, warn
@@ -113,6 +116,13 @@ class ShrunkResults(StackedForTables, OutlookMixin):
     @property
     def _covariance_type(self) -> tuple[str, Mapping[str, object]]:
         return self._covariance
+
+    def _reasons(self) -> list[Part]:
+        params = pd.Series(np.ravel(self.params, "F"))
+        return coefficients_in_words(params, self.conf_int())
+
+    def _fitting_call(self) -> str:
+        return f"{fitting_call(self._covariance[0])}.shrink()"
 
     def _shrink(self, problem: Problem, fit_stats: FitStatistics | None) -> Posterior:
         bases = term_bases(problem.moments, self._terms)
@@ -215,8 +225,8 @@ class ShrunkResults(StackedForTables, OutlookMixin):
         items = [
             *experiment_items(self._info),
             ("Sigma", f"{self.sigma:.4g}"),
-            ("Prob (effect varies)", ", ".join(f"{p:.3f}" for p in varies)),
-            ("Share recommended", ", ".join(f"{s:.3f}" for s in self._shares[1:])),
+            *by_arm_items("Prob (effect varies)", varies, self._info),
+            *by_arm_items("Share recommended", self._shares[1:], self._info),
         ]
         names = [
             "coef",

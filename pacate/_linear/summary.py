@@ -11,7 +11,7 @@ import pandas as pd
 from pacate._fitting.sigma_path import Search
 from pacate._inference.wald import HeterogeneityTest
 from pacate._linear.coefficients import CoefficientResults
-from pacate._report.experiment import experiment_items, experiment_notes
+from pacate._report.experiment import by_arm_items, experiment_items, experiment_notes
 from pacate._report.tables import (
     FigureTable,
     ItemTable,
@@ -83,7 +83,7 @@ def _fit_items(res: CoefficientResults, search: Search | None) -> list[SummaryIt
         ("Distribution", type(res.model.distribution).__name__.lower()),
         ("Sigma", f"{res.sigma:.4g} ({how})"),
         ("Effective sample size", f"{res._fit.fit_stats.effective_nobs:.0f}"),
-        ("Share recommended", ", ".join(f"{share:.3f}" for share in shares)),
+        *by_arm_items("Share recommended", shares, res._info),
         ("Covariance Type", covariance.kind),
         ("Converged", str(res.converged)),
     ]

@@ -199,6 +199,7 @@ def _in_money(block: Block) -> Block:
     assert block.margin is not None
     baseline = None if block.baseline is None else block.baseline * block.margin
     outcome = block.outcome * block.margin
+    block = replace(block, raw_outcome=block.outcome, raw_baseline=block.baseline)
     return replace(block, outcome=outcome, baseline=baseline, margin=None)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from pacate._checks.inspection import Inspection
 from pacate._checks.result import Check, Checks, known_checks
 from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._inference.estimate import Estimate, labelled_estimates, scalar_estimate
+from pacate._inference.outcomes import arm_outcomes, outcome_table
 from pacate._outcomes.mean_covariance import RowValues, estimate_means, linear_in_ystar
 from pacate._outcomes.sample_stats import fewest_clusters, refuse_one_cluster
 from pacate._pickling.state import public
@@ -26,7 +27,12 @@ from pacate._policy.curves import RankingMixin
 from pacate._policy.forecast import Listed, check_list_is_blind
 from pacate._policy.listed_rows import ListedRows
 from pacate._policy.pairing import pair_rows
-from pacate._policy.random_list import gain_over_random, random_totals
+from pacate._policy.random_list import (
+    BlanketLists,
+    blanket_lists,
+    gain_over_random,
+    random_totals,
+)
 from pacate._report import plots
 from pacate._report.experiment import cluster_notes, experiment_items, experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary, amount
@@ -252,6 +258,44 @@ class Evaluation(RankingMixin):
         means = gain_over_random(self._listed, self._info)
         return scalar_estimate(self._widen(means), 0)
 
+    def outcomes(self) -> pd.DataFrame:
+        """Estimate the mean outcome if no one is treated, if all are, and by the rule.
+
+        Returns
+        -------
+        DataFrame
+            In the outcome's own units, whatever the margin: ``value``, ``se``, and the
+            95% interval ``lower`` to ``upper``. ``lift`` is the relative change from
+            treating no one, with ``lift_se``, ``lift_lower`` and ``lift_upper``.
+        """
+        info = self._info
+        every = (
+            [f"all {arm}" for arm in info.arms[1:]] if info.spec.multi_arm else ["all"]
+        )
+
+        def values(block: ListedRows) -> RowValues:
+            if block.outcomes is None:
+                raise NotApplicableError(
+                    "outcomes is not available for an evaluation that an earlier "
+                    "release stored. Evaluate again."
+                )
+            by_arm, ipw_part = block.outcomes
+
+            def with_rule(x: Array) -> Array:
+                return np.vstack([x, x[0] + block.on_list(x[1:] - x[0])])
+
+            return RowValues(with_rule(by_arm), lambda: with_rule(ipw_part))
+
+        means = estimate_means(self._all_rows(), values, info.sampling)
+        # Only the rule's own part was learned from the other folds.
+        gain = means.combine(np.diff(np.eye(len(means.mean))[[0, -1]], axis=0))
+        means.cov[-1, -1] += (self._widen(gain).cov - gain.cov).item()
+        index = pd.Index(["none", *every, "rule"], name="treated")
+        return outcome_table(means, index, len(index), means.df)
+
+    def _blanket_lists(self) -> BlanketLists:
+        return blanket_lists(self._listed, self._info)
+
     def compare(self, other: Evaluation) -> Estimate:
         """Estimate this rule's profit less another's, row by row.
 
@@ -422,7 +466,11 @@ def _displaced(rows: ListedRows) -> Array:
 
 def _without_covariates(rows: ListedRows) -> ListedRows:
     """Drop what is not needed again, and is most of the memory."""
-    rows = replace(rows, design=np.empty((0, len(rows))), controls=None, baseline=None)
+    unused: dict[str, Any] = dict.fromkeys(
+        ["controls", "baseline", "raw_outcome", "raw_baseline"]
+    )
+    outcomes = np.array(arm_outcomes(rows))
+    rows = replace(rows, design=np.empty((0, len(rows))), outcomes=outcomes, **unused)
     if rows.weights is None or rows.weights.all():
         return rows
     return rows.take(np.flatnonzero(rows.weights))

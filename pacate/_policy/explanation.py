@@ -130,7 +130,7 @@ class Explanation:
     def _repr_html_(self) -> str:
         headline = f"<p><strong>{html.escape(self._headline)}</strong></p>"
         if self._blanket:
-            return headline
+            return for_notebook(headline)
         leaves = self.leaves.to_html(index=False, float_format="{:.3g}".format)
         profile = self.profile[:_PRINTED].to_html(float_format=number)
         return for_notebook(f"{headline}\n{leaves}\n<p>{self._fit()}</p>\n{profile}")

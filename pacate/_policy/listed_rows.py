@@ -60,6 +60,7 @@ class ListedRows(Block):
     # in a tie that the list shares.
     portion: Array | None = None
     displaced: Array | None = None  # the gain that a row takes from the others
+    outcomes: Array | None = None  # (2, all arms, rows): the fields of ArmOutcomes
 
     @property
     def predicted(self) -> Array:

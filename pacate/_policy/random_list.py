@@ -18,6 +18,7 @@ from scipy import optimize
 
 from pacate._backends.blocks import Blocks
 from pacate._data.experiment import ExperimentInfo
+from pacate._inference.estimate import Estimate, scalar_estimate
 from pacate._outcomes.mean_covariance import (
     Means,
     RowValues,
@@ -148,6 +149,27 @@ def gain_over_random(listed: Listed, info: ExperimentInfo) -> Means:
     if abs(means.mean[0]) + means.se[0] < _SAME_LIST * averages.typical_gain:
         return means.combine(np.zeros((1, 1)))
     return means
+
+
+class BlanketLists(NamedTuple):
+    """The lists that need no rule: each arm for all, and the rule's random rival."""
+
+    spends: Array  # in all, of giving each arm to every row
+    chances: Array  # of each arm, on the random list
+    random: Estimate  # that list's profit per row
+
+
+def blanket_lists(listed: Listed, info: ExperimentInfo) -> BlanketLists:
+    averages = Averages.of(listed.blocks, info.sample.sum_weights)
+    chances = _fair_rival(averages, listed, info.nobs).chances
+
+    def values(block: ListedRows) -> RowValues:
+        return linear_in_ystar(block, lambda y: chances[None] @ y, chances @ block.cost)
+
+    means = estimate_means(
+        listed.blocks.map(ListedRows.per_offer), values, info.sampling
+    )
+    return BlanketLists(averages.price * info.nobs, chances, scalar_estimate(means, 0))
 
 
 def random_totals(listed: Listed, info: ExperimentInfo, spends: Array) -> Array:

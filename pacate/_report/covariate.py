@@ -94,6 +94,9 @@ def covariate_grid(
                 f"{listing(frame, 12)}."
             )
     discrete, column = discrete_columns(design, frame), frame[term]
+    if term not in discrete and design.coded:  # which clips outliers, and any infinity
+        column = column[np.isfinite(column)]
+        column = column[column.between(*column.quantile([0.005, 0.995]))]
     if term not in discrete:
         return CovariateGrid(
             frame, term, np.linspace(column.min(), column.max(), points), discrete
@@ -127,7 +130,9 @@ def draw_effect(
         code = pd.Index(grid.values).get_indexer(column)
         edges = np.arange(len(grid.values) + 1) - 0.5
     else:
-        code, edges = _bins(column.to_numpy(float))
+        values = column.to_numpy(float)
+        drawn = (values >= grid.values[0]) & (values <= grid.values[-1])
+        code, edges = _bins(np.where(drawn, values, np.nan))
     # The code -1, of a gap or of a level that is not drawn, is summed apart.
     arm = (
         best_arm(effects(rows.design), rows.cost) == np.arange(len(info.arms))[:, None]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 from pacate._data.experiment import ExperimentInfo
 from pacate._outcomes.sample_stats import NEAR_ZERO, Range
 from pacate._report.tables import SummaryItem
@@ -19,8 +21,8 @@ def experiment_items(info: ExperimentInfo) -> list[SummaryItem]:
         *((f"Treated ({label})", str(size)) for label, size in treated),
         (f"Control ({control[0]})", str(control[1])),
         *row_items(info),
-        ("Propensity", _propensity(info)),
-        ("Cost", _by_arm(sample.cost, 0)),
+        *_propensity(info),
+        *by_arm_items("Cost", _ranges(sample.cost, 0), info),
         ("Scores", "doubly robust" if info.adjusted else "transformed outcome"),
     ]
 
@@ -48,22 +50,32 @@ def row_items(info: ExperimentInfo) -> list[SummaryItem]:
     return items
 
 
-def _by_arm(values: Range, first: int) -> str:
-    ends = zip(values.low[first:], values.high[first:], strict=True)
-    return ", ".join(f"{a:.4g}" if a == b else f"{a:.3g} to {b:.3g}" for a, b in ends)
-
-
-def _propensity(info: ExperimentInfo) -> str:
-    sample = info.sample
-    if sample.propensity is None and info.sampling.outcome.stratified:
-        return "observed, by stratum"
-    if sample.propensity is None:
-        shares = ", ".join(
-            f"{sum_weights / sample.sum_weights:.4g}"
-            for sum_weights in sample.arm_weights[1:]
+def by_arm_items(
+    label: str, values: Iterable[float | str], info: ExperimentInfo
+) -> list[SummaryItem]:
+    """Give an item for each treated arm, which is named if there are several."""
+    return [
+        (
+            f"{label} ({arm})" if info.spec.multi_arm else label,
+            value if isinstance(value, str) else f"{value:.3f}",
         )
-        return f"{shares} (observed)"
-    return _by_arm(sample.propensity, 1)
+        for arm, value in zip(info.arms[1:], values, strict=True)
+    ]
+
+
+def _ranges(values: Range, first: int) -> list[str]:
+    ends = zip(values.low[first:], values.high[first:], strict=True)
+    return [f"{a:.4g}" if a == b else f"{a:.3g} to {b:.3g}" for a, b in ends]
+
+
+def _propensity(info: ExperimentInfo) -> list[SummaryItem]:
+    sample = info.sample
+    if sample.propensity is not None:
+        return by_arm_items("Propensity", _ranges(sample.propensity, 1), info)
+    if info.sampling.outcome.stratified:
+        return [("Propensity", "observed, by stratum")]
+    shares = sample.arm_weights[1:] / sample.sum_weights
+    return by_arm_items("Propensity", [f"{s:.4g} (observed)" for s in shares], info)
 
 
 def _model_name(model: object) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import textwrap
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -23,10 +24,19 @@ def _styles() -> Iterator[tuple[str, str, str]]:
     return zip(itertools.cycle(_COLOURS), lines, markers, strict=False)
 
 
-def _text(value: object) -> str:
-    """Keep matplotlib from reading dollars as maths, or hiding a label."""
-    text = str(value).replace("$", r"\$")
+def _text(value: object, width: int = 34) -> str:
+    """Wrap a label, and keep matplotlib from reading dollars as maths or hiding it."""
+    lines = textwrap.wrap(str(value), width, max_lines=3, placeholder=" ...")
+    text = "\n".join(lines).replace("$", r"\$")
     return f" {text}" if text.startswith("_") else text
+
+
+def _profit_in(units: str) -> str:
+    return "" if units.endswith(", in money") else f", in units of {units}"
+
+
+def _plain_number(value: float, position: int) -> str:
+    return f"{round(value, 12) + 0.0:,.12f}".rstrip("0").rstrip(".")
 
 
 def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
@@ -38,13 +48,46 @@ def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
 
 
 def _finish(ax: Axes, title: str, x: str, y: str, key: str = "best") -> Figure:
-    ax.set(title=_text(title), xlabel=_text(x), ylabel=_text(y))
-    place: dict = {"loc": key}
-    if key == "below":
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.16), "ncols": 3}
-    if ax.get_legend_handles_labels()[0]:
+    ax.set(title=_text(title, 48), xlabel=_text(x, 52), ylabel=_text(y, 32))
+    ticker = require("matplotlib.ticker", "Plotting")
+    for axis in (ax.xaxis, ax.yaxis):
+        if isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):
+            axis.set_major_formatter(_plain_number)
+    if labels := ax.get_legend_handles_labels()[1]:
+        place = _below_the_axis(ax, labels) if key == "below" else {"loc": key}
         ax.legend(fontsize="small", framealpha=0.85, edgecolor="none", **place)
     return ax.figure
+
+
+def _below_the_axis(ax: Axes, labels: list[str]) -> dict[str, object]:
+    """Place a legend under the tick labels and the axis label, however tall."""
+    transforms = require("matplotlib.transforms", "Plotting")
+    inches = (ax.bbox.y0 - ax.xaxis.get_tightbbox().y0) / ax.figure.dpi
+    shift = transforms.ScaledTranslation(0, -inches, ax.figure.dpi_scale_trans)
+    return {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "bbox_transform": ax.transAxes + shift,
+        "ncols": 3 if max(map(len, labels)) < 24 else 2,
+    }
+
+
+def _label_levels(ax: Axes, levels: pd.Index) -> None:
+    """Wrap a few labels side by side, and slant many."""
+    places, room = np.arange(len(levels)), 56 // len(levels)
+    if (
+        len(levels) <= 8
+        and max(len(w) for v in levels for w in f"{v} .".split()) <= room
+    ):
+        ax.set_xticks(places, [_text(v, room) for v in levels], fontsize="small")
+        return
+    short = [str(v) if len(str(v)) <= 22 else f"{str(v)[:19]}..." for v in levels]
+    style = {
+        "rotation": 45 if len(levels) < 16 else 90,
+        "ha": "right",
+        "fontsize": "small",
+    }
+    ax.set_xticks(places, map(_text, short), rotation_mode="anchor", **style)
 
 
 def _margins(middle: pd.Series, frame: pd.DataFrame) -> Array:
@@ -80,18 +123,20 @@ def effect(
             ax.errorbar(
                 x + shift, f["value"], margins, fmt=marker, color=colour, label=label
             )
-            ax.set_xticks(x, map(_text, f.index), rotation=0 if len(f) < 7 else 60)
+            _label_levels(ax, f.index)
         else:
             ax.plot(x, f["value"], line, color=colour, label=label)
             ax.fill_between(x, f["lower"], f["upper"], color=colour, alpha=0.2, lw=0)
-        name = "" if one else f": {_text(arm)}"
-        ax.plot(
-            edges[[0, -1]],
-            f["cost"].iloc[[0, -1]],
-            color=_RED if one else colour,
-            ls=(0, (2, 2)),
-            label=f"Cost{name}",
-        )
+        # Arms of one cost share its line, which the first of them draws.
+        cost = f["cost"].iloc[0]
+        alike = [other for other in curves if curves[other]["cost"].iloc[0] == cost]
+        if arm == alike[0]:
+            names = (
+                "" if len(alike) == len(curves) else f": {', '.join(map(str, alike))}"
+            )
+            tint = _RED if one else colour if len(alike) == 1 else "black"
+            label = _text(f"Cost{names}")
+            ax.plot(edges[[0, -1]], [cost] * 2, color=tint, ls=(0, (2, 2)), label=label)
         ax.fill_between(
             steps,
             *np.repeat(tops[i : i + 2] * _STRIP, 2, axis=1),
@@ -99,7 +144,7 @@ def effect(
             color=_GREEN if one else colour,
             alpha=0.45,
             lw=0,
-            label="Share of rows treated" if one else f"Treated{name}",
+            label="Share of rows treated" if one else _text(f"Share given {arm}"),
         )
     _make_room_for_shares(ax, "treated")
     others = "averaged over the rows" if band else "other covariates fixed"
@@ -161,7 +206,7 @@ def plan(table: pd.DataFrame, chosen: int, units: str, ax: Axes | None) -> Figur
     ax.plot(table["gain"], color=_GREEN, lw=2, label="Net gain")
     ax.plot(chosen, table["gain"][chosen], "D", color=_GREEN, label=f"Enrol {chosen:,}")
     return _finish(
-        ax, "What a second wave is worth", "Rows enrolled", f"Total ({units})"
+        ax, "What a second wave is worth", "Rows enrolled", f"Total{_profit_in(units)}"
     )
 
 
@@ -202,7 +247,7 @@ def coefficients(
     tables: Mapping[Label, pd.DataFrame], level: float, units: str, ax: Axes | None
 ) -> Figure:
     x = f"Coefficient in the effect on {units}, with {level * 100:g}% interval"
-    return _finish(_intervals(tables, ax), "Coefficients", x, "Term")
+    return _finish(_intervals(tables, ax), "Coefficients", x, "Term", "below")
 
 
 def segments(
@@ -213,12 +258,12 @@ def segments(
     names = [", ".join(map(str, key)) if index.nlevels > 1 else key for key in index]
     ax = _intervals({arm: f.set_axis(names) for arm, f in tables.items()}, ax)
     x = f"Average effect on {units}, with {level * 100:g}% interval"
-    return _finish(ax, f"Effect by {by}", x, by)
+    return _finish(ax, f"Effect by {by}", x, by, "below")
 
 
 def _intervals(tables: Mapping[Label, pd.DataFrame], ax: Axes | None) -> Axes:
     names = next(iter(tables.values())).index
-    ax = _axes(ax, 1.6 + 0.3 * len(names) * len(tables) ** 0.5)
+    ax = _axes(ax, 2 + 0.3 * len(names) * len(tables) ** 0.5)
     places = _rows_axis(ax, names)
     for i, ((arm, f), (colour, _, marker)) in enumerate(
         zip(tables.items(), _styles(), strict=False)
@@ -288,7 +333,9 @@ def sigma_path(
         ax.set_xticks(range(len(sigmas)), [f"{s:.2g}" for s in sigmas], rotation=45)
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.2 * (high - low), high)  # room for the legend
-    return _finish(ax, title, x, f"Held-out profit per row ({units})", "lower right")
+    return _finish(
+        ax, title, x, f"Held-out profit per row{_profit_in(units)}", "lower right"
+    )
 
 
 def curve(
@@ -315,10 +362,10 @@ def curve(
         "profit": (
             "Profit curve",
             "Share of rows treated",
-            f"Profit per row ({units})",
+            f"Profit per row{_profit_in(units)}",
         ),
-        "qini": ("Qini curve", "Share of rows treated", f"Extra {units} per row"),
-        "spend": ("Profit against spend", "Budget", f"Total profit ({units})"),
+        "qini": ("Qini curve", "Share of rows treated", f"Effect per row on {units}"),
+        "spend": ("Profit against spend", "Budget", f"Total profit{_profit_in(units)}"),
     }[kind]
     return _finish(ax, f"{title} ({source})", x, y)
 

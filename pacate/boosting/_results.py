@@ -14,6 +14,8 @@ from pacate._base.model import BaseModel
 from pacate._base.staged import StagedResults
 from pacate._fitting.objective import Objective
 from pacate._fitting.sigma_path import Search
+from pacate._page.document import Part
+from pacate._page.report import importance_in_words
 from pacate._pickling.state import public
 from pacate._policy.effects import Effects
 from pacate._report import plots
@@ -68,6 +70,9 @@ class BoostedResults(StagedResults):
                 "max_rounds.",
                 ConvergenceWarning,
             )
+
+    def _reasons(self) -> list[Part]:
+        return importance_in_words(self.importance)
 
     def _refit(self, rows: Block) -> Effects:
         return fit_boosted(

@@ -1,0 +1,121 @@
+"""Gather, from a fit's own methods, all that its report shows."""
+
+from __future__ import annotations
+
+import contextlib
+import textwrap
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pacate._frames import columns as col
+from pacate._page import report as page
+from pacate._page.document import Paragraph, Part
+from pacate._page.options import choice_among_arms
+from pacate._policy.evaluation import Evaluation
+from pacate._report.covariate import sample_places
+from pacate._typing import Data, Keywords
+from pacate.exceptions import DataWarning, NotApplicableError
+
+_PLOTTED_COLUMNS = 2
+_DASK_ROWS = 50_000  # on which to describe the rule
+
+
+def report_on_arms(
+    res: Any, found: Evaluation, holdout: Data | None, limits: Keywords, cost: Any
+) -> page.Report:
+    kind = "spend" if (found._info.sample.cost.high > 0).any() else "profit"
+    curve = page.picture(partial(found.plot, kind), "Profit as the list grows")
+    if curve:
+        caption = (
+            "The curve is what the rule's best rows earn as the list grows, with its "
+            "95% band. The dashed line is for rows picked at random."
+        )
+        curve.append(Paragraph(caption, "small"))
+    with _quietly():
+        who = [*_rule_in_words(res, found, holdout, limits, cost), *res._reasons()]
+        for name in _leading_columns(res):
+            who += page.picture(partial(res.plot_cate, name), f"The effect by {name}")
+    findings = page.Findings(
+        info=res._info,
+        evaluation=found,
+        source=found.source,
+        choice=choice_among_arms(found),
+        curve=[*curve, *page.unless_plotted()],
+        who=who,
+        checks=[res.checks(), found.checks()],
+        limits=[],
+        call=reproducing_call(res, holdout, limits),
+    )
+    return page.write_report(findings)
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """Describe the rule without repeating the warnings about its rows."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield
+
+
+def _rule_in_words(
+    res: Any, found: Evaluation, holdout: Any, limits: Keywords, cost: Any
+) -> list[Part]:
+    limits = dict(limits)
+    if col.is_dask(holdout):
+        holdout = holdout.sample(
+            frac=min(_DASK_ROWS / found.nobs, 1), random_state=0
+        ).compute()
+        if limits["budget"] is not None:
+            limits["budget"] *= len(holdout) / found._info.total
+    return page.rule_in_words(res.explain(holdout, cost=cost, **limits))
+
+
+def _leading_columns(res: Any) -> list[str]:
+    """Return the columns whose shuffling moves the predictions most, to be plotted."""
+    try:
+        rows = res._experiment_for("report").given_rows("report")
+    except NotApplicableError:
+        return []
+    if not hasattr(res, "plot_cate"):
+        return []
+    design, effects = res._info.design, res._rule.effects
+    x = rows.design[:, sample_places(rows, 1000)]
+    order, effect = np.random.default_rng(0).permutation(x.shape[1]), effects(x)
+    changes = {}
+    for name in design.columns[:100]:
+        own = [
+            j
+            for piece, span in design.spans()
+            if any(name in design.factors[f].expression.columns for f in piece.factors)
+            for j in span
+        ]
+        shuffled = x.copy()
+        shuffled[own] = x[own][:, order]
+        changes[name] = np.nanmean((effects(shuffled) - effect) ** 2)
+    largest = max(changes.values(), default=0)
+    leading = sorted(changes, key=lambda name: -changes[name])[:_PLOTTED_COLUMNS]
+    return [name for name in leading if changes[name] > 0.1 * largest]
+
+
+def reproducing_call(res: Any, holdout: Data | None, limits: Keywords) -> str:
+    model = res.model
+    name = type(model).__name__
+    start = (
+        f"{name}(y, x"
+        if model.formula is None
+        else f"{name}.from_formula({model.formula!r}, trial"
+    )
+    given = ["holdout"] * (holdout is not None)
+    given += [f"{key}={value!r}" for key, value in limits.items() if value is not None]
+    arguments = textwrap.wrap(
+        "\0".join(model._keywords).replace(" ", "\1").replace("\0", ", "),
+        74,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    lines = [f"{start},", *(f"    {line}".replace("\1", " ") for line in arguments)]
+    return "\n".join([*lines, f"){res._fitting_call()}.report({', '.join(given)})"])

@@ -1,0 +1,98 @@
+"""What a report shows of a rule for doses, and the mean outcome at each dose."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pacate._backends.blocks import sum_by_code
+from pacate._base.reporting import reproducing_call
+from pacate._dose.curves import Spline
+from pacate._dose.evaluation import DoseEvaluation
+from pacate._dose.rows import CurveRows
+from pacate._outcomes.mean_covariance import Means, Sampling, means_of
+from pacate._page import report as page
+from pacate._page.decision import Choice, Option
+from pacate._page.document import Grid, Paragraph, percent, rounded
+from pacate._page.options import NOTHING, profit_units, row_of
+from pacate._typing import Data
+
+
+def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Means:
+    """Estimate the mean outcome at each of the spline's doses, the lowest first.
+
+    It is the observed mean, less the effect of the doses that were given, plus that of
+    the dose in question.
+    """
+    given = spline(rows.dose)
+    strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata
+    weights = rows.weigh(np.ones(len(rows)))
+    totals = sum_by_code(strata, given * weights, strata.max() + 1)
+    usual = (totals / np.bincount(strata, weights).clip(1e-300))[:, strata]
+    mean_curve = np.average(rows.gamma, 1, weights)
+    # The last term has a mean of 0. It takes out the noise in the doses that were
+    # drawn.
+    lowest = (
+        rows.outcome - (usual * rows.gamma).sum(axis=0) - mean_curve @ (given - usual)
+    )
+    effects = spline(spline.doses).T @ rows.gamma
+    return means_of(rows, np.vstack([lowest, lowest + effects]), sampling)
+
+
+def report_on_doses(
+    res: Any, found: DoseEvaluation, holdout: Data | None, budget: float | None
+) -> page.Report:
+    profits, name, lowest = (
+        found._profits,
+        res._info.treatment_name,
+        res._effects.candidates[0],
+    )
+    rule, single = (
+        row_of(profits, "rule vs lowest dose"),
+        rounded(found.best_single_dose),
+    )
+    same = f"Give everyone the {name} {single}"
+    if budget is not None:
+        same = f"Give rows at random a {name} that averages {single}"
+    least = f"Give everyone the lowest {name}, {rounded(lowest)}"
+    mean = rounded(found.mean_dose)
+    own = f"Give each row the {name} that the rule picks, {mean} on average"
+    options = [
+        Option(least, least, NOTHING, rule),
+        Option(
+            same,
+            same,
+            row_of(profits, "best single dose vs lowest"),
+            row_of(profits, "rule vs best single dose"),
+        ),
+        Option("The rule", f"{own}, for a spend of {rounded(found.spend)}", rule),
+    ]
+    doses = res.recommend(holdout, budget=budget, rng=0).dropna()
+    ends = np.unique(np.quantile(doses, np.linspace(0, 1, 6), method="lower"))
+    bands = doses.groupby(np.searchsorted(ends[:-1], doses)).agg(["min", "max", "size"])
+    rows = [
+        [
+            " to ".join(dict.fromkeys(map(rounded, (low, high)))),
+            f"{size:,} ({percent(size / len(doses))})",
+        ]
+        for low, high, size in bands.itertuples(index=False)
+    ]
+    curve = []
+    if holdout is not None or res.model._experiment is not None:
+        curve = page.picture(
+            lambda ax: res.plot_response(holdout, ax=ax), "Profit by dose"
+        )
+    note = Paragraph(f"Doing nothing here means the lowest {name}.", "small")
+    findings = page.Findings(
+        info=res._info,
+        evaluation=found,
+        source=found.source,
+        choice=Choice(options, found.nobs, None, profit_units(res._info)),
+        curve=[note, *curve, *page.unless_plotted()],
+        who=[Grid([f"The rule's {name}", "Rows"], rows), *res._reasons()],
+        checks=[res.checks(), found.checks()],
+        limits=[],
+        call=reproducing_call(res, holdout, {"budget": budget}),
+    )
+    return page.write_report(findings)

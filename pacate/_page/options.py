@@ -1,0 +1,76 @@
+"""The options that a report sets side by side, read from an evaluation."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pacate._data.experiment import ExperimentInfo
+from pacate._inference.estimate import Estimate
+from pacate._page.decision import Choice, Option
+from pacate._page.document import percent, rounded
+from pacate._policy.evaluation import Evaluation
+
+NOTHING = Estimate(0.0, 0.0)
+
+
+def profit_units(info: ExperimentInfo) -> str:
+    in_money = info.outcome_settings.in_money
+    return "" if in_money else f" in units of {info.outcome_name}"
+
+
+def row_of(profits: Estimate, name: str) -> Estimate:
+    return Estimate(float(profits.value[name]), float(profits.se[name]), profits.df)
+
+
+def choice_among_arms(found: Evaluation) -> Choice:
+    info, profits, outcomes = found._info, found._profits, found.outcomes()["value"]
+    verb = "Make the offer to" if info.outcome_settings.has_takeup else "Treat"
+    rule, blanket = row_of(profits, "rule vs none"), found._blanket_lists()
+    limit = None if found._binding is None else f"the {found._binding}"
+    options = [
+        Option(
+            f"{verb} no one", f"{verb} no one", NOTHING, rule, 0, 0, outcomes["none"]
+        )
+    ]
+    for arm, spend in zip(info.arms[1:], blanket.spends, strict=True):
+        key = f"all {arm}" if info.spec.multi_arm else "all"
+        name = f"Give everyone {arm}" if info.spec.multi_arm else f"{verb} everyone"
+        options.append(
+            Option(
+                name=f"{name} (over {limit})" if limit else name,
+                action=name,
+                profit=row_of(profits, f"{key} vs none"),
+                rule_over_it=None if limit else row_of(profits, f"rule vs {key}"),
+                share=1,
+                spend=spend,
+                outcome=outcomes[key],
+            )
+        )
+    chances, by_arm = blanket.chances, outcomes.to_numpy()[1:-1]
+    if limit or 0 < chances.sum() < 1 - 1e-9:
+        which = f" ({info.arms[1 + chances.argmax()]})" if info.spec.multi_arm else ""
+        which = which if np.count_nonzero(chances) == 1 else ""
+        options.append(
+            Option(
+                name=f"A random list{which}",
+                action=f"{verb} as many rows as {limit} allows, and any will do{which}",
+                profit=blanket.random,
+                rule_over_it=found.versus_random() if limit else None,
+                share=chances.sum(),
+                spend=float(chances @ blanket.spends),
+                outcome=outcomes["none"] + chances @ (by_arm - outcomes["none"]),
+            )
+        )
+    action = f"{verb} the {percent(found.share)} of rows that the rule picks"
+    if info.spec.multi_arm:
+        action = (
+            f"Give {percent(found.share)} of rows the treatment that the rule picks"
+        )
+    if found.spend:
+        action += f", for a spend of {rounded(found.spend)}"
+    options.append(
+        Option(
+            "The rule", action, rule, None, found.share, found.spend, outcomes["rule"]
+        )
+    )
+    return Choice(options, found.nobs, limit, profit_units(info))
