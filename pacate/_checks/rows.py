@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -89,6 +90,9 @@ class _Repeats(NamedTuple):
     copies: float = 0  # rows beyond the first, in cells of one arm
     pairs: float = 0  # ordered pairs of rows in such cells
 
+    def beyond_chance(self, errors: float) -> bool:
+        return self.excess > max(0.7 * self.possible, errors * self.variance**0.5)
+
 
 def row_keys(block: Block, *more: Array) -> Array:
     """Return numbers that are equal for rows whose covariates and outcome are."""
@@ -107,13 +111,32 @@ def _has_repeats(values: Array) -> bool:
     return bool(np.count_nonzero(np.diff(np.sort(values)) == 0) >= _FEWEST_CELLS)
 
 
-def _count_repeats(block: Block, keys: Array | None = None) -> _Repeats:
-    """Equal rows are common in coarse data, but then their arms differ by chance."""
-    if keys is None and not _has_repeats(block.outcome):
+def _count_repeats(block: Block, units: Array | None = None) -> _Repeats:
+    """Count the rows that are equal in their outcome, and covariates or ``units``."""
+    if not _has_repeats(block.outcome):
         return _Repeats()
-    keys = row_keys(block) if keys is None else keys
+    if units is None:
+        units = row_keys(replace(block, outcome=np.zeros(len(block))))
+    if not _has_repeats(units):
+        return _Repeats()
+    outcomes, values = pd.factorize(block.outcome)
+    keys = pd.factorize(units)[0] * len(values) + outcomes
     if not _has_repeats(keys):
         return _Repeats()
+    repeats = _compare_arms(block, keys)
+    if not repeats.beyond_chance(0):
+        return repeats
+    # A discount gives each arm prices of its own, so equal outcomes share their arm
+    # even in different units. Copies must then show without the outcome.
+    distinct = ~pd.Series(keys).duplicated().to_numpy()
+    by_outcome = _compare_arms(block.take(distinct), block.outcome[distinct])
+    if by_outcome.beyond_chance(2) and not _compare_arms(block, units).beyond_chance(2):
+        return _Repeats()
+    return repeats
+
+
+def _compare_arms(block: Block, keys: Array) -> _Repeats:
+    """Equal rows are common in coarse data, but then their arms differ by chance."""
     cell, arm = pd.factorize(keys)[0], block.arm
     chance = block.own(np.asarray(block.propensity))
     for cluster in () if block.groups is None else block.groups[:2]:
@@ -164,13 +187,10 @@ def check_repeats(experiment: Experiment) -> Check:
     found = {"covariates": _Repeats(*experiment.blocks.reduce_whole(_count_repeats))}
     for column, codes in _identifiers(experiment).items():
         rows = experiment.rows("checks")
-        keys = codes + 1j * rows.outcome
-        found[repr(column)] = _count_repeats(
-            rows, np.where(codes < 0, -1 - rows.position, keys)
-        )
+        units = np.where(codes < 0, -1 - rows.position, codes)
+        found[repr(column)] = _count_repeats(rows, units)
     for what, sums in found.items():
-        beyond_chance = sums.excess > max(0.7 * sums.possible, 5 * sums.variance**0.5)
-        if sums.cells >= _FEWEST_CELLS and beyond_chance and sums.copies:
+        if sums.cells >= _FEWEST_CELLS and sums.beyond_chance(5) and sums.copies:
             inflation = 1 + sums.pairs / info.nobs
             message = (
                 f"{sums.copies:,.0f} of the {info.nobs:,} rows repeat another in "
@@ -192,14 +212,15 @@ def check_counts(experiment: Experiment) -> list[Check]:
 
     def census(block: Block) -> list[pd.DataFrame]:
         rows = block.rejoined() if block.transformed is not None else block
-        table = {"outcome": rows.outcome, "arm": rows.arm, "units": rows.counts}
+        table = {"outcome": rows.outcome, "units": rows.counts}
         return [pd.DataFrame(table).query(f"units >= {_MANY_UNITS}")]
 
     cells = pd.concat(experiment.observed.reduce_whole(census, lambda a, b: [*a, *b]))
-    # The units' own outcomes recur from arm to arm. Means hardly ever do.
-    arms_with = cells.groupby("outcome")["arm"].transform("nunique")
+    # The units' own outcomes recur from cell to cell, if only in one arm, as a
+    # discounted price does. Means hardly ever do.
+    recurs = cells["outcome"].duplicated(keep=False)
     rates = cells["outcome"].between(0, 1, "neither")
-    suspect = (arms_with == 1) | (rates & rates.all())
+    suspect = ~recurs | (rates & rates.all())
     share = cells["units"][suspect].sum() / info.nobs
     if share < 0.5:
         return [Check.ok(name, "The outcomes look like those of single units.", share)]

@@ -261,3 +261,14 @@ def test_scoring_far_outside_the_fitted_range(res, data, tmp_path):
     with pytest.warns(DataWarning, match="in 3,000 row"):
         res.predict(data.assign(z=data.z + 5))
     assert res.predict({**row, "z": 6}).notna().all()
+
+
+def test_discounted_prices_are_neither_copies_nor_means(data):
+    price = (data.week + 4.99) * np.where(data.w, 0.83, 1)
+    sales = data.assign(y=price, cost=0.0)
+    assert model(sales, "y ~ region", cost=0).checks().passed
+    assert "repeated rows" in failed(model(pd.concat([sales] * 2), "y ~ x", cost=0))
+    sales["y"] = np.where(data.w, 8, 10) * (data.week > 10)
+    cells = sales.groupby(["region", "w", "y"], observed=True).size()
+    cells = cells.reset_index(name="n")
+    assert model(cells, "y ~ region", freq_weights="n", cost=0).checks().passed
