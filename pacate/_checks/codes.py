@@ -16,9 +16,12 @@ from pacate._typing import Array
 from pacate.exceptions import DataWarning
 
 _NAME = "missing codes"
-_USUAL_CODE = re.compile(r"-?9+[789](\.9+)?|-[1789]")
+# Not 99.99, which is more often a price.
+_USUAL_CODE = re.compile(r"-?9+[789](\.9)?|-9+[789]\.9+|-[1789]|77+|88+")
 _FAR = 3  # times the range of the other values
 _COMMONEST = 0.4  # a value in more rows than this is taken to be meant
+_MENU = 12  # so few values may be a list of prices or sizes, which has wide gaps
+_COUNTED = 20_000  # rows of a block, for its number of values
 _SAMPLED = 512  # rows of a block, for its quantiles
 
 
@@ -117,6 +120,7 @@ class _Rest(NamedTuple):
     other_rows: float
     low: float
     high: float
+    distinct: float  # the most other values seen in any one block
 
 
 def _rest(
@@ -130,10 +134,13 @@ def _rest(
         units = np.ones(len(block)) if block.counts is None else block.counts
         low = x.min(axis=1, where=others, initial=np.inf)
         high = x.max(axis=1, where=others, initial=-np.inf)
-        return np.array([(x == values[:, None]) @ units, others @ units, low, high])
+        step = max(len(block) // _COUNTED, 1)
+        distinct = [len(np.unique(column)) - 1 for column in x[:, ::step]]
+        rows = (x == values[:, None]) @ units
+        return np.array([rows, others @ units, low, high, distinct])
 
     def combine(a: Array, b: Array) -> Array:
-        return np.array([*(a[:2] + b[:2]), np.fmin(a[2], b[2]), np.fmax(a[3], b[3])])
+        return np.array([*(a[:2] + b[:2]), np.fmin(a[2], b[2]), *np.fmax(a[3:], b[3:])])
 
     return [_Rest(*rest) for rest in blocks.reduce(sums, combine).T]
 
@@ -156,7 +163,8 @@ def _judge(name: str, value: float, rest: _Rest) -> list[Check]:
         f"{rest.low:.4g} to {rest.high:.4g}. If that is a code for a missing value, it "
         "distorts the fit: replace it with NaN, or read the file with na_values=."
     )
-    return [Check.doubt(_NAME, failed, share, message, DataWarning)]
+    on_menu = not usual and value > max(rest.high, 0) and rest.distinct <= _MENU
+    return [Check.doubt(_NAME, failed and not on_menu, share, message, DataWarning)]
 
 
 def numeric_ranges(design: Design, extent: Extent) -> Array:

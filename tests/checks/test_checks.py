@@ -272,3 +272,11 @@ def test_discounted_prices_are_neither_copies_nor_means(data):
     cells = sales.groupby(["region", "w", "y"], observed=True).size()
     cells = cells.reset_index(name="n")
     assert model(cells, "y ~ region", freq_weights="n", cost=0).checks().passed
+
+
+@pytest.mark.parametrize(
+    ("top", "is_code"), [(99.99, False), (299, False), (99, True), (888, True)]
+)
+def test_the_dearest_of_a_few_prices_is_no_code(data, top, is_code):
+    prices = data.assign(y=np.array([0, 0, 0, 5, 15, top])[data.week % 6])
+    assert failed(model(prices, cost=0)) == ["missing codes"] * is_code
