@@ -19,7 +19,10 @@ from pacate._typing import Array
 from pacate.exceptions import DataWarning
 
 _COST_PVALUE = 1e-4
-_LOGGED = re.compile(r"(^|[\W_])(log(1p|2|10)?|ln|arcsinh)([\W_]|$)", re.IGNORECASE)
+_LOGGED = re.compile(
+    r"(^|[\W_])(log(1p|2|10)?|ln|arcsinh)(?!_(in|on|out)s?([\W_]|$))([\W_]|$)",
+    re.IGNORECASE,
+)  # but not log_ins
 _LARGE_IN_LOGS = 0.5  # a rise by two thirds
 
 
@@ -39,9 +42,12 @@ def check_cost_by_arm(experiment: Experiment, draw: Callable[[Block], Draw]) -> 
     def gaps(block: Block) -> RowValues:
         return RowValues(draw(block).contrast * (block.cost - level))
 
-    means = estimate_means(experiment.blocks, gaps, info.sampling)
+    settings, blocks = info.outcome_settings, experiment.blocks
+    if settings.clip and info.limited and settings.propensity_model is None:
+        blocks = experiment.observed  # clipped chances no longer balance the arms
+    means = estimate_means(blocks, gaps, info.sampling)
     # A modelled propensity can itself leave a small gap.
-    slack = 1e-9 if info.outcome_settings.propensity_model is None else 0.1
+    slack = 1e-9 if settings.propensity_model is None else 0.1
     limit = critical_value(_COST_PVALUE, means.df) * means.se + slack * span
     if not (differs := (np.abs(means.mean) > limit) & (span > 0)).any():
         return alike

@@ -280,3 +280,18 @@ def test_discounted_prices_are_neither_copies_nor_means(data):
 def test_the_dearest_of_a_few_prices_is_no_code(data, top, is_code):
     prices = data.assign(y=np.array([0, 0, 0, 5, 15, top])[data.week % 6])
     assert failed(model(prices, cost=0)) == ["missing codes"] * is_code
+
+
+def test_clipping_does_not_make_a_cost_depend_on_the_arm(data):
+    rng = np.random.default_rng(0)
+    chance = rng.uniform(0.02, 0.98, len(data))
+    data = data.assign(p=chance, w=1 * (rng.random(len(data)) < chance))
+    design = {"propensity": "p", "clip": 0.25}
+    assert model(data, cost="p", **design).checks().passed
+    assert failed(model(data, cost=data.p * data.w, **design)) == ["cost by arm"]
+
+
+def test_log_ins_are_no_logarithm(data):
+    data = data.assign(log_ins=data.y, log_income=data.y)
+    assert model(data, "log_ins ~ x", cost=0.6).checks().passed
+    assert failed(model(data, "log_income ~ x", cost=0.6)) == ["cost units"]
