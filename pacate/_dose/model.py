@@ -20,15 +20,17 @@ from pacate._dose.experiment import dose_experiment
 from pacate._dose.objective import DoseFamily
 from pacate._dose.projection import LEAST_SPREAD
 from pacate._dose.results import DoseResults
-from pacate._dose.rows import DoseReader
+from pacate._dose.rows import DoseReader, curve_rows
 from pacate._fitting.objective import RowTerms
-from pacate._inference.diagnostics import Diagnostic
+from pacate._inference.diagnostics import Diagnostic, FitStatistics
 from pacate._linear.design_checks import checked_moments
 from pacate._linear.model import LinearModel
 from pacate._pickling.state import public
 from pacate._typing import Columns, Data, EvalEnv, Frame, PerRow, Seed
 from pacate._util import check_sigma, refused
 from pacate.exceptions import NotApplicableError
+
+_SAMPLED_ROWS = 5000  # for the share that gets more than the lowest dose
 
 
 class DoseKeywords(TypedDict, total=False):
@@ -158,6 +160,17 @@ class DoseCATE(LinearModel[DoseResults]):
 
     def _spec(self, keywords: Mapping[str, object]) -> Spec:
         return Spec.of(keywords, multi_arm=True)
+
+    def _share_treated(self, fit_stats: FitStatistics) -> float:
+        # The solver's own shares are of the curve's terms, which it takes for arms.
+        rows = curve_rows(self._experiment_for("fit").rows("fit"))
+        rows = rows.take(slice(None, None, max(len(rows) // _SAMPLED_ROWS, 1)))
+        params = self._moments.transform @ fit_stats.coef
+        terms = params.reshape(self._moments.arms, -1) @ rows.design
+        profit = self._effects.curve(self._effects.candidates).T @ terms
+        profit -= self._effects.costs[:, None] * rows.price
+        treated = profit.argmax(axis=0) > 0
+        return float(rows.weigh(1.0 * treated).sum() / (rows.sum_weights or 1))
 
     def _design_cautions(self) -> list[Diagnostic]:
         return []  # doses have no offer, and their own outcome model

@@ -93,7 +93,7 @@ def assess_fit(
         rare = model._info.design.describe_single_rows()
         diagnostic = replace(diagnostic, message=diagnostic.message + rare)
         warn(diagnostic.message, diagnostic.category)
-    checks = inspection.checks(1 - fit_stats.shares[0])
+    checks = inspection.checks(model._share_treated(fit_stats))
     checks, advice = _allow_for_covariance(checks, covariance)
     cautions = issue([*failures(checks), *advice, *model._design_cautions()])
     return Fit(

@@ -22,7 +22,7 @@ from pacate._fitting.objective import Objective, RowTerms
 from pacate._fitting.problem import Problem
 from pacate._fitting.sigma_path import ModelFamily
 from pacate._inference.adjustment import check_adjustment
-from pacate._inference.diagnostics import Diagnostic
+from pacate._inference.diagnostics import Diagnostic, FitStatistics
 from pacate._typing import Array, ByArmTable, Json
 from pacate._util import listing
 from pacate.distributions import Threshold
@@ -125,6 +125,10 @@ class BaseLinearModel(BaseModel, GenericLikelihoodModel):
     def _design_cautions(self) -> list[Diagnostic]:
         """Say what an outcome model would do for a fit."""
         return check_adjustment(self._experiment_for("fit"), self._moments)
+
+    def _share_treated(self, fit_stats: FitStatistics) -> float:
+        """Return the share of the rows that a fit finds worth their cost."""
+        return 1 - fit_stats.shares[0]
 
     def _for_fitting(self, blocks: AnyBlocks) -> AnyBlocks:
         if self._first_stage is None:

@@ -295,3 +295,17 @@ def test_log_ins_are_no_logarithm(data):
     data = data.assign(log_ins=data.y, log_income=data.y)
     assert model(data, "log_ins ~ x", cost=0.6).checks().passed
     assert failed(model(data, "log_income ~ x", cost=0.6)) == ["cost units"]
+
+
+@pytest.mark.parametrize("levels", [2, 3, 40])
+def test_a_cost_in_other_units_fails_for_any_number_of_doses(data, levels):
+    data = data.assign(dose=np.arange(len(data)) % levels / (levels - 1))
+    data["y"] = data.dose + data.z
+    build = pacate.DoseCATE.from_formula
+    with pytest.warns(DataWarning, match="margin="):
+        res = build("y ~ x", data, dose="dose", cost=200, sigma=np.inf).fit()
+    assert failed(res) == ["cost units"]
+    # Here the cost is far above the average effect too, but some rows repay it.
+    data["y"] += 40 * data.dose * (data.week == 0)
+    res = build("y ~ I(week == 0)", data, dose="dose", cost=30, sigma=np.inf).fit()
+    assert res.checks().table.status["cost units"] == "note"

@@ -24,7 +24,7 @@ SPLINE = {"response": "spline", "sigma": np.inf}
 @pytest.mark.parametrize("formula", ["y ~ x_risk", "y ~ x_province"])
 def test_the_average_effect_does_not_move_with_the_formula(data_folder, formula):
     data = pd.read_csv(data_folder / "trials" / "credit_rate_dose.csv.gz")
-    design = {"dose": "dose", "strata": "block", **SPLINE}
+    design = {"dose": "dose", "strata": "block", "cost": 0, **SPLINE}
     plain, other = (
         dose_model(data, f, **design).fit().ate() for f in ("y ~ 1", formula)
     )
