@@ -139,6 +139,7 @@ def call(model, name, folder):
         "augment",
         "explain",
         "evaluate",
+        "report",
     )
     result = method(*([new] if name in takes_rows else arguments.get(name, [])))
     if name == "plot_cate":

@@ -13,7 +13,7 @@ import numpy as np
 
 from pacate._frames import columns as col
 from pacate._page import report as page
-from pacate._page.document import Paragraph, Part
+from pacate._page.document import Paragraph, Part, Picture
 from pacate._page.options import choice_among_arms
 from pacate._policy.evaluation import Evaluation
 from pacate._report.covariate import sample_places
@@ -39,6 +39,12 @@ def report_on_arms(
         who = [*_rule_in_words(res, found, holdout, limits, cost), *res._reasons()]
         for name in _leading_columns(res):
             who += page.picture(partial(res.plot_cate, name), f"The effect by {name}")
+    if isinstance(who[-1], Picture):
+        caption = (
+            "Treatment pays where the effect is above the cost. The strip at the foot "
+            "of a plot is the share that the rule would treat without any limit."
+        )
+        who.append(Paragraph(caption, "small"))
     findings = page.Findings(
         info=res._info,
         evaluation=found,

@@ -227,7 +227,9 @@ class BayesianResults(BaseResults):
         mean = np.transpose(means)
         half_width = critical_value(0.05, math.inf) * np.transpose(errors)
         ends = np.array([mean - half_width, mean + half_width])
-        return draw_effect(experiment, along, effects, mean, ends, None, ax)
+        return draw_effect(
+            experiment, along, effects, mean, ends, "Effect, with 95% interval", ax
+        )
 
 
 def _drivers(arm: ArmFit, wording: Wording, own: int) -> list[Driver]:

@@ -50,7 +50,10 @@ def measure_attrition(
         arm = 1 * (dose > np.average(dose.fillna(0), weights=cells["rows"])).to_numpy()
         names = ["lower doses", "higher doses"]
     else:
-        arm, names = col.encode(treatment, arms)[0], [repr(label) for label in arms]
+        arm, names = (
+            col.encode(treatment, arms)[0],
+            [f"the arm {label!r}" for label in arms],
+        )
     rows, lost = cells["rows"].to_numpy(float), cells["lost"].to_numpy(float)
     rates = {
         name: lost[arm == k].sum() / rows[arm == k].sum()

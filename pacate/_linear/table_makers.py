@@ -20,12 +20,9 @@ from statsmodels.base.wrapper import ResultsWrapper
 
 from pacate.exceptions import NotApplicableError
 
-# Their own modules, and not a caller's that happens to have a package's name.
-_MAKERS = (
-    "statsmodels.iolib.summary2.",
-    *("stargazer.stargazer.", "stargazer.translators.", "stargazer.utils."),
-    "maketables.extractors.",
-)
+# With the dot, so that a user's own script named after a table maker is not taken for
+# it.
+_MAKERS = ("statsmodels.iolib.summary2", "stargazer.", "maketables.")
 _ADAPTED = {"params", "bse", "tvalues", "pvalues", "conf_int", "resid", "__class__"}
 
 
@@ -36,7 +33,7 @@ class StackedForTables:
 
         def __getattribute__(self, name: str) -> Any:
             if name in _ADAPTED and (caller := sys._getframe().f_back) is not None:
-                module = f"{caller.f_globals.get('__name__')}."
+                module = str(caller.f_globals.get("__name__"))
                 if module.startswith(_MAKERS):
                     return _adapted(self, name, module.startswith("stargazer."))
             return object.__getattribute__(self, name)

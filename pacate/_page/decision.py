@@ -105,7 +105,7 @@ def _support(choice: Choice, verdict: Verdict) -> str:
     same = gain.value == gain.se == 0
     targeting = f"{over}, so targeting is not shown to pay."
     if same:
-        targeting = "The rule does just that: it finds nothing to gain by targeting."
+        targeting = "The rule agrees, and finds nothing to gain by targeting."
     if verdict.word == "all":
         return f"This clearly beats doing nothing. {targeting}"
     best = max(others, key=lambda option: option.profit.value)

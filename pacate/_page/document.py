@@ -28,9 +28,9 @@ border-left:5px solid #0072b2}
 .pacate .small{font-size:.875rem;color:#555}
 .pacate table{width:100%;border-collapse:collapse;font-size:.9rem;margin:.6rem 0}
 .pacate th,.pacate td{padding:.35rem .4rem;border-bottom:1px solid #ddd;
-text-align:right;vertical-align:top;font-variant-numeric:tabular-nums}
+text-align:right;vertical-align:top;overflow-wrap:break-word}
 .pacate tbody th{font-weight:400}
-.pacate .words{text-align:left}
+.pacate .words{text-align:left;overflow-wrap:anywhere}
 .pacate .chosen>*{font-weight:700;background:#eef5fa}
 .pacate tr,.pacate img,.pacate pre{break-inside:avoid}
 .pacate img{display:block;max-width:100%;height:auto;margin:.8rem auto}
@@ -111,12 +111,13 @@ class Grid:
             for row in (self.header, *self.rows)
         ]
         widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)][1:]
-        room, lines = max(WIDTH - sum(widths), 12), []
-        room = min(room, max(len(row[0]) for row in rows))
+        room = max(min(WIDTH - sum(widths), max(len(row[0]) for row in rows)), 6)
+        lines = []
         for name, *cells in rows:
-            *above, last = textwrap.wrap(name, room, subsequent_indent="  ") or [""]
-            figures = "".join(map(str.rjust, cells, widths))
-            lines += [*above, last.ljust(room) + figures]
+            if len(name) > room:  # it gets a line of its own
+                lines += textwrap.wrap(name, WIDTH, subsequent_indent="  ")
+                name = ""
+            lines.append(name.ljust(room) + "".join(map(str.rjust, cells, widths)))
         return lines
 
     def as_html(self) -> str:

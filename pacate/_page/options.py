@@ -46,6 +46,9 @@ def choice_among_arms(found: Evaluation) -> Choice:
                 outcome=outcomes[key],
             )
         )
+    for option in options:  # a rule that is a blanket one has that one's error
+        if (gain := option.rule_over_it) and gain.value == gain.se == 0:
+            rule = option.profit
     chances, by_arm = blanket.chances, outcomes.to_numpy()[1:-1]
     if limit or 0 < chances.sum() < 1 - 1e-9:
         which = f" ({info.arms[1 + chances.argmax()]})" if info.spec.multi_arm else ""

@@ -138,7 +138,9 @@ class Evaluation(RankingMixin):
             ],
             not listed.blocks.cached,
         )
-        checks += inspection.checks(1.0 if listed.binding else evaluation.share)
+        # A list made elsewhere says nothing of how many rows are worth their cost.
+        worth_treating = 0.0 if decided else 1.0 if listed.binding else evaluation.share
+        checks += inspection.checks(worth_treating)
         if decided:
             checks.append(
                 check_list_is_blind(listed.blocks, evaluation.share, info.sampling)

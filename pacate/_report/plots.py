@@ -48,7 +48,7 @@ def _axes(ax: Axes | None, height: float = 4.2) -> Axes:
 
 
 def _finish(ax: Axes, title: str, x: str, y: str, key: str = "best") -> Figure:
-    ax.set(title=_text(title, 48), xlabel=_text(x, 52), ylabel=_text(y, 32))
+    ax.set(title=_text(title, 58), xlabel=_text(x, 52), ylabel=_text(y, 32))
     ticker = require("matplotlib.ticker", "Plotting")
     for axis in (ax.xaxis, ax.yaxis):
         if isinstance(axis.get_major_formatter(), ticker.ScalarFormatter):

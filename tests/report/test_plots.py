@@ -52,3 +52,30 @@ def test_the_effect_and_the_cost_are_drawn(res):
     close(cost.get_ydata(), 1)
     with pytest.raises(ValueError, match="'age' is not a covariate"):
         res.plot_cate("age")
+
+
+@pytest.mark.parametrize("kind", ["effect", "segments"])
+def test_nothing_covers_anything_or_leaves_the_figure(kind):
+    data = three_arms()
+    bands = [
+        f"{i}) ${100 * i} - ${100 * i + 100} a year, or thereabouts" for i in range(7)
+    ]
+    data = data.assign(
+        band=np.array(bands)[data.week % 7], **{"a_long_outcome_name" * 2: data.y}
+    )
+    res = arms_model(
+        data, "a_long_outcome_name" * 2 + " ~ band", cost=1, margin=2
+    ).fit()
+    figure = res.plot_cate("band") if kind == "effect" else res.ate(by="band").plot()
+    figure.canvas.draw()
+    (ax,) = figure.axes
+    legend = ax.get_legend()
+    assert legend.get_window_extent().y1 <= ax.xaxis.get_tightbbox().y0 + 1
+    box = ax.get_tightbbox()
+    assert figure.bbox.padded(1).contains(*box.min) and figure.bbox.padded(1).contains(
+        *box.max
+    )
+    costs = [
+        text.get_text() for text in legend.get_texts() if "Cost" in text.get_text()
+    ]
+    assert costs == ["Cost"] * (kind == "effect")
