@@ -14,6 +14,7 @@ from pacate._dose.rule import DoseRule
 from pacate._inference.estimate import ComplierEffect, Estimate, Prediction
 from pacate._inference.overlap import Overlap
 from pacate._inference.segments import SegmentEffects
+from pacate._inference.sensitivity import Sensitivity
 from pacate._inference.wald import HeterogeneityTest
 from pacate._linear.multi_arm import MultiArmResults
 from pacate._linear.results import ProfitAlignedResults
@@ -51,6 +52,7 @@ __all__ = [
     "Regret",
     "Report",
     "SegmentEffects",
+    "Sensitivity",
     "ShrunkResults",
     "SigmaSelection",
     "Summary",

@@ -13,7 +13,7 @@ import numpy as np
 
 from pacate._frames import columns as col
 from pacate._page import report as page
-from pacate._page.document import Paragraph, Part, Picture
+from pacate._page.document import Paragraph, Part, Picture, percent
 from pacate._page.options import choice_among_arms
 from pacate._policy.evaluation import Evaluation
 from pacate._report.covariate import sample_places
@@ -53,10 +53,34 @@ def report_on_arms(
         curve=[*curve, *page.unless_plotted()],
         who=who,
         checks=[res.checks(), found.checks()],
-        limits=[],
+        limits=_hidden_confounding(res, found),
         call=reproducing_call(res, holdout, limits),
     )
     return page.write_report(findings)
+
+
+def _hidden_confounding(res: Any, found: Evaluation) -> list[Part]:
+    settings = found._info.outcome_settings
+    if settings.propensity_model is None or settings.has_takeup:
+        return []
+    strengths = {}
+    gains = found.sensitivity()
+    # Treating all is no rival to a list that a limit cuts short.
+    for label in gains.value.index[: 1 if found._binding else None]:
+        if gain := gains.value[label]:
+            rival = label.removeprefix("rule vs ")
+            finding = (
+                f"The rule earns {'more' if gain > 0 else 'less'} than treating {rival}"
+            )
+            strengths[finding] = gains.robustness_value[label]
+    with contextlib.suppress(NotApplicableError):  # the fit may have no outcome model
+        for arm, row in (average := res.sensitivity()).summary_frame().iterrows():
+            cost = average.threshold[arm] if res._rule.multi_arm else average.threshold
+            name = arm if res._rule.multi_arm else "treatment"
+            worth = "more" if row["value"] > cost else "less"
+            finding = f"On average, {name} is worth {worth} than it costs"
+            strengths[finding] = row["robustness_value"]
+    return page.robustness_in_words(strengths)
 
 
 @contextlib.contextmanager
@@ -77,7 +101,14 @@ def _rule_in_words(
         ).compute()
         if limits["budget"] is not None:
             limits["budget"] *= len(holdout) / found._info.total
-    return page.rule_in_words(res.explain(holdout, cost=cost, **limits))
+    parts = page.rule_in_words(res.explain(holdout, cost=cost, **limits))
+    if holdout is None:
+        note = (
+            "This is the rule fitted to all the rows. The figures above are for its "
+            f"refits on parts of them, which treat {percent(found.share)}."
+        )
+        parts.append(Paragraph(note))
+    return parts
 
 
 def _leading_columns(res: Any) -> list[str]:
@@ -91,14 +122,9 @@ def _leading_columns(res: Any) -> list[str]:
     design, effects = res._info.design, res._rule.effects
     x = rows.design[:, sample_places(rows, 1000)]
     order, effect = np.random.default_rng(0).permutation(x.shape[1]), effects(x)
-    changes = {}
+    changes, sources = {}, design.sources
     for name in design.columns[:100]:
-        own = [
-            j
-            for piece, span in design.spans()
-            if any(name in design.factors[f].expression.columns for f in piece.factors)
-            for j in span
-        ]
+        own = [j for j, reads in enumerate(sources) if name in reads]
         shuffled = x.copy()
         shuffled[own] = x[own][:, order]
         changes[name] = np.nanmean((effects(shuffled) - effect) ** 2)

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import contextlib
-import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Unpack, overload
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from pacate._backends.blocks import ArrayBlocks, Block
+from pacate._base.averages import AverageEffects
 from pacate._base.cross_validation import (
     costs_of_fitted_rows,
     predict_out_of_fold,
@@ -24,35 +23,13 @@ from pacate._checks.codes import numeric_ranges
 from pacate._checks.holdout import Sketch, check_new_rows
 from pacate._checks.result import Check, Checks, failures, issue
 from pacate._data.arms import costs_at
-from pacate._data.experiment import Experiment, ExperimentInfo
+from pacate._data.experiment import Experiment
 from pacate._data.holdout import Fingerprint, read_holdout
 from pacate._data.keywords import HoldoutKeywords
 from pacate._data.reading import capture_scope
-from pacate._inference.average import average_effect, offer_effects
-from pacate._inference.covariance import sampling_for
 from pacate._inference.diagnostics import Diagnostic
-from pacate._inference.estimate import (
-    ComplierEffect,
-    Estimate,
-    labelled_estimates,
-    scalar_estimate,
-)
-from pacate._inference.outcomes import (
-    mean_outcomes,
-    outcome_table,
-    refuse_if_only_money,
-)
 from pacate._inference.overlap import Overlap
-from pacate._inference.segments import (
-    SegmentEffects,
-    numbered_segments,
-    segment_effects,
-)
 from pacate._io.rule_json import write_rule
-from pacate._outcomes.mean_covariance import (
-    Means,
-    Sampling,
-)
 from pacate._outcomes.sample_stats import Range
 from pacate._page.document import Part
 from pacate._page.report import Report
@@ -65,12 +42,12 @@ from pacate._policy.rows import Rows
 from pacate._policy.rule import TargetingRule
 from pacate._report.covariate import fitted_covariates
 from pacate._report.tables import preview
-from pacate._typing import Array, Columns, Data, FilePath, Json, Keywords, PerArm, Scope
+from pacate._typing import Array, Data, FilePath, Json, Keywords, PerArm, Scope
 from pacate._util import check_count
-from pacate.exceptions import DataError, NotApplicableError
+from pacate.exceptions import DataError
 
 
-class BaseResults(TargetingRule):
+class BaseResults(AverageEffects):
     """A rule together with the experiment that it was fitted to."""
 
     _cautions: tuple[Diagnostic, ...] = ()  # the warnings that summaries repeat
@@ -129,22 +106,6 @@ class BaseResults(TargetingRule):
         bare.__dict__.update(self.__dict__)
         bare.remove_data()
         return bare.__dict__
-
-    @property
-    def _info(self) -> ExperimentInfo:
-        return self.model._info
-
-    @property
-    def _covariance_type(self) -> tuple[str, Mapping[str, object]]:
-        """The ``cov_type`` and ``cov_kwds`` of this fit's standard errors."""
-        return "cluster" if self._info.n_cluster_dims else "HC0", {}
-
-    @property
-    def _sampling(self) -> Sampling:
-        return sampling_for(self._covariance_type[0], self._info)
-
-    def _experiment_for(self, feature: str) -> Experiment:
-        return self.model._experiment_for(feature)
 
     def _refit(self, rows: Block) -> Effects:
         """Repeat the whole fit, with any choice of sigma, on some of the rows."""
@@ -309,7 +270,9 @@ class BaseResults(TargetingRule):
         )
         notes = [*self._warn_before_evaluation(), *(c.message for c in self._cautions)]
         listed = list_rows(ArrayBlocks(predicted), limits, info, by_fold=True)
-        return Evaluation(info, listed, "cross-validation", notes, self.checks())
+        found = Evaluation(info, listed, "cross-validation", notes, self.checks())
+        found._keep_controls(listed, experiment)
+        return found
 
     def _refit_for_rows(self, train: Block) -> Callable[[Block], Array]:
         """Refit, and return a function to rows' effects, and then any take-up."""
@@ -321,111 +284,6 @@ class BaseResults(TargetingRule):
     def _warn_before_evaluation(self) -> list[str]:
         """Warn of anything about the fit that an evaluation must repeat."""
         return []
-
-    @property
-    def _df(self) -> float:
-        """Degrees of freedom of this fit's intervals: infinite for the normal."""
-        return math.inf
-
-    @cached_property
-    def _average(self) -> Means:
-        if self._rule.takeup is not None:
-            return self._offer_effects[0]
-        return average_effect(
-            self._experiment_for("ate"), self._sampling, *self._covariance_type
-        )
-
-    @cached_property
-    def _offer_effects(self) -> list[Means]:
-        if self._rule.takeup is None:
-            return []
-        return offer_effects(
-            self._experiment_for("ate"), self._sampling, *self._covariance_type
-        )
-
-    @overload
-    def ate(self, by: None = ...) -> Estimate: ...
-
-    @overload
-    def ate(self, by: Columns) -> SegmentEffects: ...
-
-    def ate(self, by: Columns | None = None) -> Estimate:
-        """Estimate the average effect, as the mean of the transformed outcome.
-
-        It depends on neither sigma nor the formula's fit. Its error is of the fit's
-        ``cov_type``. With ``takeup`` it is the average effect on compliers.
-
-        Parameters
-        ----------
-        by : str, per row or a list of them, optional
-            Estimate it within each segment of these columns, which need not be in the
-            formula. Rows with no value form a segment of their own.
-
-        Returns
-        -------
-        Estimate, SegmentEffects or ComplierEffect
-            With ``value``, ``se``, ``pvalue`` and ``conf_int()``; by arm if there
-            are several.
-        """
-        if by is not None:
-            experiment = self._experiment_for("ate(by=...)")
-            return segment_effects(experiment, by, *self._covariance_type, self._df)
-        if self._rule.takeup is None:
-            return self._estimate(self._average)
-        ratio, outcome, takeup = map(self._estimate, self._offer_effects)
-        return ComplierEffect(
-            ratio.value, ratio.se, ratio.df, outcome=outcome, takeup=takeup
-        )
-
-    def outcomes(self, by: Columns | None = None) -> pd.DataFrame:
-        """Estimate the mean outcome under each arm, and its lift over the control.
-
-        The adjustment and the errors are those of ``ate``. With ``takeup``, the arms
-        are those of the offer.
-
-        Parameters
-        ----------
-        by : str, per row or a list of them, optional
-            Estimate them within each segment of these columns.
-
-        Returns
-        -------
-        DataFrame
-            By any segment and then by arm, in the outcome's own units whatever the
-            margin: ``value``, ``se``, and the 95% interval ``lower`` to ``upper``.
-            ``lift`` is the relative change from the control, with ``lift_se``,
-            ``lift_lower`` and ``lift_upper``; NaN if the control's mean may be 0.
-        """
-        arms = pd.Index(self.arms, name="arm", tupleize_cols=False)
-        if by is None:
-            means = self._mean_outcomes
-            return outcome_table(means, arms, len(arms), min(means.df, self._df))
-        experiment = self._experiment_for("outcomes(by=...)")
-        refuse_if_only_money(experiment.blocks, self._info)
-        estimable = self.ate(by=by).value.notna().to_numpy()  # which also warns
-        blocks, labels = numbered_segments(experiment, by)
-        means = self._with_own_errors(
-            mean_outcomes(blocks, self._sampling, len(labels))
-        )
-        parts = [pd.Series(0, arms)] * len(labels)
-        index = pd.concat(parts, keys=labels, names=labels.names).index
-        table = outcome_table(means, index, len(arms), min(means.df, self._df))
-        table[~np.repeat(estimable[: len(labels)], len(arms))] = np.nan
-        return table
-
-    @cached_property
-    def _mean_outcomes(self) -> Means:
-        blocks = self._experiment_for("outcomes").blocks
-        refuse_if_only_money(blocks, self._info)
-        return self._with_own_errors(mean_outcomes(blocks, self._sampling))
-
-    def _with_own_errors(self, means: Means) -> Means:
-        """Widen plain errors as far as the fit's ``cov_type`` widens ``ate``'s."""
-        if self._covariance_type in [("HC0", {}), ("cluster", {})]:
-            return means
-        own = self._offer_effects[1] if self._offer_effects else self._average
-        plain = average_effect(self._experiment_for("outcomes"), self._sampling)
-        return replace(means, cov=means.cov * np.trace(own.cov) / np.trace(plain.cov))
 
     def report(
         self,
@@ -475,15 +333,6 @@ class BaseResults(TargetingRule):
     def _fitting_call(self) -> str:
         return ".fit()"
 
-    def _estimate(self, means: Means) -> Estimate:
-        if self._rule.multi_arm:
-            estimate = labelled_estimates(means, pd.Index(self.arms[1:]))
-        else:
-            estimate = scalar_estimate(means, 0)
-        if means.own_df is not None:
-            return estimate
-        return replace(estimate, df=min(estimate.df, self._df))
-
     def overlap(self) -> Overlap:
         """Report the range of the propensities and the balance of the controls.
 
@@ -521,9 +370,7 @@ class BaseResults(TargetingRule):
         """
         if self.model._experiment is None:
             return
-        _ = self._average  # cached while the rows are here
-        with contextlib.suppress(NotApplicableError):
-            _ = self._mean_outcomes
+        self._cache_averages()
         self._fingerprint = self._fingerprint and self._fingerprint.without_rows()
         # The sketch holds hashes of the rows, so it goes with them.
         self._sketch = None

@@ -282,6 +282,7 @@ class Reader:
         return replace(
             settings,
             control_names=_design_of(inputs).names,
+            control_columns=_design_of(inputs).sources,
             coded_controls=_design_of(inputs).coded_levels,
             controls_as_frame=isinstance(inputs, Matrix) and inputs.as_frame,
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -29,8 +30,12 @@ from pacate._policy.pairing import pair_rows
 from pacate._report.experiment import cluster_notes, experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary, amount
 from pacate._typing import Array
-from pacate.exceptions import DataError
+from pacate.exceptions import DataError, NotApplicableError
 
+NO_SENSITIVITY = (
+    "sensitivity is not supported with dose, which is taken to be drawn at random. "
+    "For observational data, group the doses into arms."
+)
 _NAMES = [
     "rule vs lowest dose",
     "best single dose vs lowest",
@@ -151,6 +156,10 @@ class DoseEvaluation:
     def checks(self) -> Checks:
         """Return the checks of the holdout or, after cross-validation, of the trial."""
         return known_checks(self._checks)
+
+    def sensitivity(self, *args: object, **keywords: object) -> NoReturn:
+        """Raise ``NotApplicableError``: the bounds are for arms, not doses."""
+        raise NotApplicableError(NO_SENSITIVITY)
 
     def compare(self, other: DoseEvaluation) -> Estimate:
         """Estimate this rule's profit less another's, on the same rows and costs."""

@@ -26,12 +26,13 @@ from pacate._data.keywords import check_keywords
 from pacate._data.reading import capture_scope
 from pacate._dose.curves import Spline
 from pacate._dose.effects import DoseCost
-from pacate._dose.evaluation import DoseEvaluation, inspect_holdout
+from pacate._dose.evaluation import NO_SENSITIVITY, DoseEvaluation, inspect_holdout
 from pacate._dose.experiment import dosed_rows, in_ranges
 from pacate._dose.reporting import outcomes_by_dose, report_on_doses
 from pacate._dose.rows import ONE_COST, DosedRows, curve_rows, dose_items
 from pacate._dose.rule import DoseRule, price_of
 from pacate._dose.valuation import Part, Valuation
+from pacate._inference.confounding import BiasMoments
 from pacate._inference.estimate import (
     Estimate,
     Prediction,
@@ -170,6 +171,10 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         doses = self._flexible.doses if dose is None else self._doses(dose, "dose")
         means = self._average.combine(self._flexible(doses).T)
         return labelled_estimates(means, pd.Index(doses, name="dose"))
+
+    @cached_property
+    def _bias_moments(self) -> BiasMoments:
+        raise NotApplicableError(NO_SENSITIVITY)
 
     @cached_property
     def _mean_outcomes(self) -> Means:

@@ -132,6 +132,15 @@ class Design:
         return list(dict.fromkeys(used))
 
     @property
+    def sources(self) -> tuple[tuple[str, ...], ...]:
+        """For each column of the design, the columns of the data that it reads."""
+        return tuple(
+            tuple(c for f in piece.factors for c in self.factors[f].expression.columns)
+            for piece, span in self.spans()
+            for _ in span
+        )
+
+    @property
     def coded_levels(self) -> dict[int, tuple[Label, ...]] | None:
         """If the design is for trees, the levels of each categorical column."""
         if not self.coded:

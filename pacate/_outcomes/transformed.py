@@ -29,6 +29,7 @@ class OutcomeSettings:
     trim: float | None
     seed: int
     control_names: tuple[str, ...] = ()
+    control_columns: tuple[tuple[str, ...], ...] | None = None  # that each one reads
     controls_as_frame: bool = False
     # The caller's columns that an estimator gets as they are, by the names it sees.
     raw_controls: Mapping[str, str] | None = None

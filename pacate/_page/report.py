@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -273,3 +273,14 @@ def importance_in_words(shares: pd.Series) -> list[Part]:
     return [
         Grid(["Column", "Share of the effect's variation"], rows, brief=False)
     ] * bool(rows)
+
+
+def robustness_in_words(strengths: Mapping[str, float]) -> list[Part]:
+    """List findings, each with the strength of a confounder that would reverse it."""
+    rows = [[finding, percent(strength)] for finding, strength in strengths.items()]
+    note = (
+        "A cause that was not measured could reverse a finding if it explained this "
+        "share of what is left unexplained in both the treatment and the outcome. A "
+        "few per cent is fragile. These figures leave out the intervals."
+    )
+    return [Grid(["Finding", "Hidden cause needed"], rows), Paragraph(note)]

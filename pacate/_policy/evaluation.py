@@ -15,9 +15,25 @@ from pacate._backends.shared_scans import together
 from pacate._checks.holdout import conclude, source_of
 from pacate._checks.inspection import Inspection
 from pacate._checks.result import Check, Checks, known_checks
+from pacate._data.controls import raw_frame
 from pacate._data.experiment import Experiment, ExperimentInfo
+from pacate._inference.confounding import (
+    BiasMoments,
+    Contrasts,
+    Refittable,
+    benchmark_strength,
+    bias_moments,
+    refuse_if_unbounded,
+    refuse_unless_modelled,
+)
 from pacate._inference.estimate import Estimate, labelled_estimates, scalar_estimate
 from pacate._inference.outcomes import arm_outcomes, outcome_table
+from pacate._inference.sensitivity import (
+    Confounder,
+    Sensitivity,
+    Target,
+    benchmark_names,
+)
 from pacate._outcomes.mean_covariance import RowValues, estimate_means, linear_in_ystar
 from pacate._outcomes.sample_stats import fewest_clusters, refuse_one_cluster
 from pacate._pickling.state import public
@@ -85,6 +101,7 @@ class Evaluation(RankingMixin):
     _limits: tuple[float | None, float | None] = (None, None)
     _binding: Binding = None
     _checks: Checks | None = None
+    _with_controls: Refittable | None = None  # for a benchmark; never pickled
 
     def __init__(
         self,
@@ -147,7 +164,15 @@ class Evaluation(RankingMixin):
             )
         evaluation._checks, notes = conclude(checks, new_rows)
         evaluation._remarks = [*remarks, *notes]
+        evaluation._keep_controls(listed, holdout)
         return evaluation
+
+    def _keep_controls(self, listed: Listed, experiment: Experiment) -> None:
+        settings = self._info.outcome_settings
+        if settings.propensity_model is not None:
+            assert isinstance(listed.blocks, ArrayBlocks)
+            raw = raw_frame(experiment.table, settings)
+            self._with_controls = Refittable(listed.blocks.rows, raw)
 
     def checks(self) -> Checks:
         """Return the checks of the holdout or, after cross-validation, of the trial.
@@ -177,9 +202,8 @@ class Evaluation(RankingMixin):
         return float(self._spend)
 
     def _pickled_attributes(self) -> Json:
-        kept = {
-            k: v for k, v in vars(self).items() if k not in ("_by_effect", "_areas")
-        }
+        left_out = ("_by_effect", "_areas", "_with_controls")
+        kept = {k: v for k, v in vars(self).items() if k not in left_out}
         return (
             kept if isinstance(self._given, ArrayBlocks) else {**kept, "_given": None}
         )
@@ -194,6 +218,12 @@ class Evaluation(RankingMixin):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
+    @property
+    def _blanket_names(self) -> list[str]:
+        if not self._info.spec.multi_arm:
+            return ["all"]
+        return [f"all {arm}" for arm in self._info.arms[1:]]
+
     @cached_property
     def _profits(self) -> Estimate:
         """Estimate the rule's profit, and for each arm that of treating all with it.
@@ -205,8 +235,7 @@ class Evaluation(RankingMixin):
         which is the doubly robust value of Dudik, Langford and Li (2011).
         """
         names = ["rule vs none"]
-        for label in self._info.arms[1:]:
-            name = f"all {label}" if self._info.spec.multi_arm else "all"
+        for name in self._blanket_names:
             names += [f"{name} vs none", f"rule vs {name}"]
 
         def values(block: ListedRows) -> RowValues:
@@ -271,9 +300,6 @@ class Evaluation(RankingMixin):
             treating no one, with ``lift_se``, ``lift_lower`` and ``lift_upper``.
         """
         info = self._info
-        every = (
-            [f"all {arm}" for arm in info.arms[1:]] if info.spec.multi_arm else ["all"]
-        )
 
         def values(block: ListedRows) -> RowValues:
             if block.outcomes is None:
@@ -292,8 +318,48 @@ class Evaluation(RankingMixin):
         # Only the rule's own part was learned from the other folds.
         gain = means.combine(np.diff(np.eye(len(means.mean))[[0, -1]], axis=0))
         means.cov[-1, -1] += (self._widen(gain).cov - gain.cov).item()
-        index = pd.Index(["none", *every, "rule"], name="treated")
+        index = pd.Index(["none", *self._blanket_names, "rule"], name="treated")
         return outcome_table(means, index, len(index), means.df)
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        *,
+        benchmark: str | Sequence[str] | None = None,
+    ) -> Sensitivity:
+        """Bound the rule's gain per row, in case a common cause was not measured.
+
+        Parameters
+        ----------
+        cf_y, cf_d, rho, benchmark
+            As for the ``sensitivity`` of a fit.
+
+        Returns
+        -------
+        Sensitivity
+            For the rule against treating none and against treating all. Its
+            ``robustness_value`` is the strength that brings the gain to zero.
+        """
+        confounder, info = Confounder.checked(cf_y, cf_d, rho), self._info
+        refuse_if_unbounded(info)
+        moments = bias_moments(self._all_rows(), _against_blankets, info.sampling)
+        moments = BiasMoments(self._widen(moments.means))
+        controls, strength = benchmark_names(benchmark), None
+        if controls:
+            refuse_unless_modelled(info)
+            if (source := self._with_controls) is None:
+                raise NotApplicableError(
+                    "benchmark needs the controls, which a stored evaluation does not "
+                    "keep. Evaluate again."
+                )
+            strength = benchmark_strength(source, info, controls, _against_blankets)
+        targets = [
+            Target(f"rule vs {rival}", f"the gain over treating {rival}", 0.0, "0")
+            for rival in ["none", *self._blanket_names]
+        ]
+        return Sensitivity(moments, targets, confounder, False, controls, strength)
 
     def _blanket_lists(self) -> BlanketLists:
         return blanket_lists(self._listed, self._info)
@@ -464,6 +530,13 @@ class Evaluation(RankingMixin):
 
 def _displaced(rows: ListedRows) -> Array:
     return np.zeros(len(rows)) if rows.displaced is None else rows.displaced
+
+
+def _against_blankets(rows: ListedRows) -> Contrasts:
+    """Describe the list less treating no one, and less giving everyone each arm."""
+    blankets = np.eye(len(rows.cost) + 1)[:, 1:, None]
+    weights = rows.listed - blankets
+    return Contrasts(weights, (weights * rows.cost).sum(axis=1) + _displaced(rows))
 
 
 def _without_covariates(rows: ListedRows) -> ListedRows:

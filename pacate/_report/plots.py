@@ -416,3 +416,33 @@ def balance(table: pd.DataFrame, ax: Axes | None) -> Figure:
     return _finish(
         ax, "Balance", "Treated less control, in standard deviations", "Control"
     )
+
+
+def contours(
+    bound: pd.DataFrame,
+    threshold: float,
+    threshold_label: str,
+    marks: Mapping[str, tuple[float, float]],
+    title: str,
+    ax: Axes | None,
+) -> Figure:
+    """Draw a bound that has cf_y as its index and cf_d as its columns."""
+    ax = _axes(ax, 5)
+    grid = bound.columns, bound.index, bound.to_numpy()
+    lowest, highest = bound.min(axis=None), bound.max(axis=None)
+    if lowest < highest:
+        ticker = require("matplotlib.ticker", "Plotting")
+        levels = ticker.MaxNLocator(8).tick_values(lowest, highest)
+        # A line that is too near the threshold's would hide it.
+        levels = levels[np.abs(levels - threshold) > 0.3 * np.diff(levels)[0]]
+        lines = ax.contour(*grid, levels, colors=_GREY, linewidths=0.7, linestyles="-")
+        ax.clabel(lines, fontsize="small", fmt=lambda level: _plain_number(level, 0))
+    if lowest < threshold < highest:
+        ax.contour(*grid, [threshold], colors=_RED, linewidths=2, linestyles="--")
+        ax.plot([], [], "--", color=_RED, lw=2, label=_text(threshold_label))
+    for (label, point), colour, marker in zip(
+        marks.items(), (_BLUE, _GREEN), "o^", strict=False
+    ):
+        ax.plot(*point, marker, color=colour, label=_text(label), clip_on=False)
+    x = "Confounder's share of the treatment (cf_d)"
+    return _finish(ax, title, x, "Its share of the outcome (cf_y)", "below")

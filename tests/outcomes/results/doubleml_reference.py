@@ -1,4 +1,4 @@
-"""Write doubleml_reference.json: DoubleML's best linear predictor on our folds.
+"""Write doubleml_reference.json: DoubleML's estimates and bounds on our folds.
 
     python tests/outcomes/results/doubleml_reference.py
 
@@ -31,7 +31,7 @@ def learners():
     return LinearRegression(), LogisticRegression(tol=1e-12, solver="newton-cholesky")
 
 
-def our_model(outcome_model, propensity_model):
+def our_model(outcome_model, propensity_model, **keywords):
     return ProfitAlignedCATE.from_formula(
         "y ~ x",
         confounded(),
@@ -40,6 +40,7 @@ def our_model(outcome_model, propensity_model):
         outcome_model=outcome_model,
         propensity_model=propensity_model,
         controls="x + z",
+        **keywords,
     )
 
 
@@ -52,10 +53,21 @@ if __name__ == "__main__":
     splits = [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(5)]
     irm.set_sample_splitting(splits).fit()
     table = irm.cate(data.assign(one=1.0)[["one", "x"]]).summary
+    irm.sensitivity_analysis(cf_y=0.04, cf_d=0.07, rho=0.8, null_hypothesis=1.5)
+    bounds = irm.sensitivity_params
+    treated = doubleml.DoubleMLIRM(
+        doubleml.DoubleMLData(data, "y", "w"), *learners(), score="ATTE"
+    )
+    treated.set_sample_splitting(splits).fit()
     figures = {
         "doubleml": doubleml.__version__,
         "params": table["coef"].tolist(),
         "bse": table["std err"].tolist(),
         "ate": [irm.coef[0], irm.se[0]],
+        "att": [treated.coef[0], treated.se[0]],
+        "bounds": [bounds["theta"][end][0] for end in ("lower", "upper")],
+        "limits": [bounds["ci"][end][0] for end in ("lower", "upper")],
+        "robustness_value": bounds["rv"][0],
+        "benchmark": irm.sensitivity_benchmark(["x"]).iloc[0].to_dict(),
     }
     STORED.write_text(json.dumps(figures, indent=1) + "\n")
