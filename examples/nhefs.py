@@ -30,3 +30,8 @@ print(res.summary(), end="\n\n")
 raw = data.groupby("qsmk").wt82_71.mean().diff().iloc[-1]
 print(f"Unadjusted difference in kg: {raw:.3f}")
 print("Adjusted average effect:", res.ate())
+print("On those who quit:", res.ate(among="treated"), end="\n\n")
+
+# Could something that the survey left out bring the gain down to 3 kg? Age and the
+# starting weight show how strong the measured confounders are.
+print(res.sensitivity(benchmark=["age", "wt71"]))

@@ -157,6 +157,12 @@ def sketched(folder):
 # What came after that commit, and so is written only by later code.
 NEWER = {
     "report": (lambda _: plain().report(rows(1)), lambda found: found._repr_html_()),
+    "sensitivity": (
+        lambda _: (
+            model(rows(), propensity_model="logit").fit().sensitivity(benchmark="x")
+        ),
+        repr,
+    ),
     "checks": (
         lambda _: model(rows().assign(x=lambda d: d.x.mask(d.z > 2.9))).checks(),
         lambda checks: repr(checks),
