@@ -56,7 +56,7 @@ class HeterogeneityTest(ContrastResults):
         wald, found = f"Wald {name} = {self.statistic:.4g}", pvalue_clause(self.pvalue)
         if self.method == "asymptotic":
             return f"<{wald}, {found} (asymptotic)>"
-        return f"<{self.method.capitalize()} test: {found}; {wald}>"
+        return f"<{found} ({self.method}); {wald}>"
 
 
 def constant_effect(moments: DesignMoments) -> Array:

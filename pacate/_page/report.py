@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -30,6 +30,9 @@ from pacate._pickling.state import public
 from pacate._policy.explanation import Explanation
 from pacate._typing import FilePath
 from pacate._util import is_installed, require
+
+# An Evaluation or a DoseEvaluation. A union would make every caller narrow it first.
+AnyEvaluation = Any
 
 _MOST_COEFFICIENTS = 10
 _SOURCES = {
@@ -61,7 +64,11 @@ class Report:
     """
 
     def __init__(
-        self, verdict: str, evaluation: object, title: str, sections: Sequence[Section]
+        self,
+        verdict: str,
+        evaluation: AnyEvaluation,
+        title: str,
+        sections: Sequence[Section],
     ) -> None:
         self.verdict, self.evaluation = verdict, evaluation
         self._title, self._sections = title, sections
@@ -87,7 +94,7 @@ class Findings(NamedTuple):
     """All that a report shows, as other methods returned it."""
 
     info: ExperimentInfo
-    evaluation: object
+    evaluation: AnyEvaluation
     source: str
     choice: Choice
     curve: Sequence[Part]

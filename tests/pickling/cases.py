@@ -40,7 +40,10 @@ def fits():
 
 def coefficients(summary):
     """The tables before the tests, whose p-values and notes a release may improve."""
-    return "\n".join(table.as_text() for table in summary.tables[:2])
+    head, table = summary.tables[:2]
+    if "MultiArm" in summary.title:  # later releases name the arm beside each figure
+        return table.as_text()
+    return f"{head.as_text()}\n{table.as_text()}"
 
 
 def answers(name, res):

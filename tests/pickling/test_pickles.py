@@ -28,6 +28,8 @@ LINEAR = ["default", "clusters", "adjusted", "arrays", "diverged", "arms"]
 pytestmark = pytest.mark.filterwarnings(
     "ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning",
     "ignore::pacate.exceptions.InferenceWarning",
+    "ignore:cost .* depends on the arm",
+    "ignore:The holdout repeats rows",
     "ignore:budget limits nothing",
     "ignore:.*clusters in 'store' are also",
 )
