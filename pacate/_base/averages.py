@@ -63,6 +63,7 @@ class AverageEffects(TargetingRule):
     """The averages over an experiment, with the errors that its fit was asked for."""
 
     model: BaseModel
+    _known_bias_moments: BiasMoments | None = None
 
     @property
     def _info(self) -> ExperimentInfo:
@@ -240,7 +241,7 @@ class AverageEffects(TargetingRule):
             ``robustness_value`` is the strength that brings the effect to the cost.
         """
         confounder = Confounder.checked(cf_y, cf_d, rho)
-        info, moments = self._info, self._bias_moments
+        info, moments = self._info, self._bias_moments()
         controls, strength = benchmark_names(benchmark), None
         if controls:
             refuse_unless_modelled(info)
@@ -261,12 +262,13 @@ class AverageEffects(TargetingRule):
         ]
         return Sensitivity(moments, targets, confounder, single, controls, strength)
 
-    @cached_property
     def _bias_moments(self) -> BiasMoments:
-        refuse_if_unbounded(self._info)
-        blocks = self._experiment_for("sensitivity").blocks
-        moments = bias_moments(blocks, average_effects, self._sampling)
-        return BiasMoments(self._with_own_errors(moments.means))
+        if self._known_bias_moments is None:
+            refuse_if_unbounded(self._info)
+            blocks = self._experiment_for("sensitivity").blocks
+            means = bias_moments(blocks, average_effects, self._sampling).means
+            self._known_bias_moments = BiasMoments(self._with_own_errors(means))
+        return self._known_bias_moments
 
     def _cache_averages(self) -> None:
         """Compute, while the rows are here, what must outlast them."""
@@ -274,7 +276,7 @@ class AverageEffects(TargetingRule):
         with contextlib.suppress(NotApplicableError):
             _ = self._mean_outcomes
         with contextlib.suppress(NotApplicableError):
-            _ = self._bias_moments
+            self._bias_moments()
 
     def _estimate(self, means: Means) -> Estimate:
         if self._rule.multi_arm:

@@ -172,7 +172,6 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         means = self._average.combine(self._flexible(doses).T)
         return labelled_estimates(means, pd.Index(doses, name="dose"))
 
-    @cached_property
     def _bias_moments(self) -> BiasMoments:
         raise NotApplicableError(NO_SENSITIVITY)
 

@@ -122,7 +122,7 @@ def date_part(steps: Steps, value: Value, name: str) -> Value | None:
         return Value(steps.let(_extract(steps, value.node, name)), "numbers")
     if name == "quarter":
         month = _extract(steps, value.node, "month")
-        quarter = sql.floor(op(op(month, "+", 2), "/", sql.number(3)))
+        quarter = steps.floor(op(op(month, "+", 2), "/", sql.number(3)))
         return Value(steps.let(quarter), "numbers")
     if name == "is_month_start":
         first = op(_extract(steps, value.node, "day"), "=", 1)
@@ -148,7 +148,7 @@ def _extract(steps: Steps, time: Node, part: str) -> Node:
         unit = {"dayofweek": weekday, "dayofyear": day}.get(part, part.upper())
         if steps.dialect == "postgres":  # where a date has no hour
             time = sql.cast(time, "TIMESTAMP")
-        value = sql.floor(exp.Extract(this=exp.var(unit), expression=time))
+        value = steps.floor(exp.Extract(this=exp.var(unit), expression=time))
     if part != "dayofweek":
         return value
     value = steps.let(op(value, "-", monday))

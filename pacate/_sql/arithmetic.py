@@ -24,9 +24,9 @@ def divide(steps: Steps, a: Node, b: Node) -> Node:
 
 
 def power(steps: Steps, a: Node, b: Node) -> Node:
-    infinity, fraction = steps.constant(math.inf), op(b, "<>", sql.floor(b))
+    infinity, fraction = steps.constant(math.inf), op(b, "<>", steps.floor(b))
     size = steps.without_nan(op(b, "*", steps.let(log(steps, call("ABS", a)))))
-    odd = op(b, "<>", op(sql.floor(op(b, "/", number(2))), "*", 2))
+    odd = op(b, "<>", op(steps.floor(op(b, "/", number(2))), "*", 2))
     negative, huge = op(a, "<", 0), op(size, ">", _HIGHEST_POWER)
     branches = [
         (op(op(a, "=", 1), "OR", op(b, "=", 0)), number(1)),
@@ -45,7 +45,7 @@ def log(steps: Steps, x: Node) -> Node:
 
 def _log_in_base(base: int, steps: Steps, x: Node) -> Node:
     rough = steps.let(op(log(steps, x), "/", number(math.log(base))))
-    whole = steps.let(sql.floor(op(rough, "+", number(0.5))))
+    whole = steps.let(steps.floor(op(rough, "+", number(0.5))))
     # The quotient for 1000 is just under 3, which np.floor would show.
     exact = op(call("POWER", sql.double(number(base)), whole), "=", x)
     return float_case([(exact, whole)], rough)
@@ -78,9 +78,9 @@ def rounded(steps: Steps, x: Node, decimals: int) -> Node:
     scale = number(10.0 ** abs(decimals))
     there, back = ("*", "/") if decimals >= 0 else ("/", "*")
     x = steps.let(op(x, there, scale))
-    below = steps.let(sql.floor(x))
+    below = steps.let(steps.floor(x))
     half, above = op(below, "+", number(0.5)), op(below, "+", 1)
-    even = op(sql.floor(op(above, "/", number(2))), "*", 2)
+    even = op(steps.floor(op(above, "/", number(2))), "*", 2)
     whole = float_case([(op(x, "<", half), below), (op(x, ">", half), above)], even)
     return op(whole, back, scale)
 
@@ -111,6 +111,6 @@ UNARY: dict[str, Callable[[Steps, Node], Node]] = {
     "arctan": lambda steps, x: call("ATAN", x),
     "tanh": _tanh,
     "arcsinh": lambda steps, x: call("ASINH", x),
-    "floor": lambda steps, x: sql.floor(x),
-    "ceil": lambda steps, x: sql.double(call("CEIL", x)),
+    "floor": Steps.floor,
+    "ceil": lambda steps, x: steps.floor(x, "CEIL"),
 }

@@ -78,10 +78,6 @@ def double(value: Node) -> Node:
     return cast(value, "DOUBLE")
 
 
-def floor(value: Node) -> Node:
-    return double(call("FLOOR", value))  # Spark's is an integer
-
-
 def negation(value: Node) -> Node:
     return exp.Not(this=_operand(value))
 

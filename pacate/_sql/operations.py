@@ -96,7 +96,7 @@ class Operations:
             square = fixed == 2
             node = op(a, "*", a) if square else arithmetic.power(self.steps, a, b)
         elif symbol in ("//", "%") and fixed and float(fixed).is_integer():
-            node = sql.floor(op(a, "/", b))
+            node = self.steps.floor(op(a, "/", b))
             node = node if symbol == "//" else op(a, "-", op(node, "*", b))
         else:
             cure = "a fixed whole divisor" if symbol in ("//", "%") else "booleans"
@@ -211,7 +211,7 @@ class Operations:
         if dtype in ("int", "int64"):
             x = self.steps.let(self.steps.finite(self.floats(value)))
             self.failures.append(sql.is_null(x))
-            size = sql.floor(call("ABS", x))
+            size = self.steps.floor(call("ABS", x))
             node = op(arithmetic.sign(self.steps, x), "*", size)
             return Value(self.steps.let(node), "numbers")
         if dtype == "bool" and not value.categories:

@@ -28,6 +28,8 @@ from pacate._util import check_choice, listing
 from pacate.exceptions import DataError, NotApplicableError
 
 DIALECTS = ("duckdb", "postgres", "sqlite", "bigquery", "snowflake", "spark")
+_LONGEST_BIGQUERY = 1_024_000
+_NOT_IN_BIGQUERY = re.compile(r"[^\w &%=+:'<>#|-]")
 _PART = re.compile(r'"(?:[^"]|"")+"(?=\.|\Z)|`(?:[^`]|``)+`(?=\.|\Z)|[^.]+')
 
 
@@ -105,6 +107,8 @@ class Query:
 
     def output_names(self, names: Sequence[str]) -> list[str]:
         names = [self._prefix + name for name in names]
+        if self.steps.dialect == "bigquery":
+            names = _bigquery_names(names)
         # Most databases ignore the case of a name, even in quotes.
         taken = {name.lower() for name in names}
         read = dict.fromkeys([*self._design.columns, *self.cost_columns])
@@ -117,12 +121,43 @@ class Query:
         return names
 
     def text(self, select: Node) -> str:
+        dialect = self.steps.dialect
+        if dialect == "spark":
+            select = select.transform(_without_substitution)
         # Indenting trees would triple a text that nobody reads.
-        return select.sql(
-            self.steps.dialect,
-            pretty=not self._design.coded,
-            unsupported_level=ErrorLevel.RAISE,
+        pretty = not self._design.coded
+        text = select.sql(dialect, pretty=pretty, unsupported_level=ErrorLevel.RAISE)
+        if dialect == "bigquery" and len(text) > _LONGEST_BIGQUERY:
+            raise NotApplicableError(
+                f"The query has {len(text):,} characters, and BigQuery allows "
+                f"{_LONGEST_BIGQUERY:,}. Fit fewer trees with max_rounds, use "
+                "BayesianCATE, or score the table in Python."
+            )
+        return text
+
+
+def _without_substitution(node: Node) -> Node:
+    """Keep Spark from replacing ``${name}``, which it does even inside quotes."""
+    if isinstance(node, exp.Identifier) and "${" in node.name:
+        raise NotApplicableError(
+            f"Spark would read part of the name {node.name!r} as a variable. Rename "
+            "that column or arm."
         )
+    if isinstance(node, exp.Literal) and "${" in node.name:
+        parts = re.split(r"(?<=\$)(?=\{)", node.name)
+        return sql.call("CONCAT", *map(sql.text, parts))
+    return node
+
+
+def _bigquery_names(names: Sequence[str]) -> list[str]:
+    """Put an underscore for each sign that BigQuery allows in no column's name."""
+    legal = [_NOT_IN_BIGQUERY.sub("_", name)[:300] for name in names]
+    if len({name.lower() for name in legal}) < len(names):
+        raise NotApplicableError(
+            f"BigQuery cannot tell apart the names {listing(names)}. Give the arms "
+            "labels that differ in their letters or digits, and fit again."
+        )
+    return legal
 
 
 def _table(table: str, dialect: str) -> Node:

@@ -29,7 +29,7 @@ def basis(steps: Steps, name: str, x: Node, options: Sequence[Any]) -> list[Node
     x = steps.let(steps.finite(x))
     if name == "cc":
         period = number(high - low)
-        turns = sql.floor(op(op(x, "-", number(low)), "/", period))
+        turns = steps.floor(op(op(x, "-", number(low)), "/", period))
         x = steps.let(op(x, "-", op(turns, "*", period)))
 
     def fit(start: float, end: float, degree: int) -> tuple[Node, Array]:

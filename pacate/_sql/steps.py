@@ -18,6 +18,8 @@ from pacate.exceptions import NotApplicableError
 
 _ROW, _STEP = "t", "_pacate_"
 _LONGEST_SUM = 100  # SQLite and DuckDB refuse an expression 1,000 deep
+_LONGEST_SPARK_SUM = 40
+_ALL_WHOLE = 2.0**52  # a float of this size has no fraction
 _MOST_COLUMNS = {"postgres": 1664, "sqlite": 2000}
 
 
@@ -53,11 +55,31 @@ class Steps:
 
     def total(self, terms: Sequence[Node]) -> Node:
         """Add from left to right, which rounds as ``predict`` does."""
+        if self.dialect == "spark":
+            return self._total_of_totals(terms)
         total: list[Node] = []
         for start in range(0, len(terms), _LONGEST_SUM):
             part = terms[start : start + _LONGEST_SUM]
             total = [self.let(sql.chain("+", [*total, *part]))]
         return total[0]
+
+    def _total_of_totals(self, terms: Sequence[Node]) -> Node:
+        """Add in groups. Spark merges steps, and a deep sum overflows its stack."""
+        starts = range(0, len(terms), _LONGEST_SPARK_SUM)
+        totals = [
+            self.let(sql.chain("+", terms[start : start + _LONGEST_SPARK_SUM]))
+            for start in starts
+        ]
+        return totals[0] if len(totals) == 1 else self._total_of_totals(totals)
+
+    def floor(self, value: Node, function: str = "FLOOR") -> Node:
+        """Round a float down, or up with ``"CEIL"``."""
+        if self.dialect != "spark":
+            return sql.double(sql.call(function, value))
+        # Spark rounds to an integer, which holds neither infinity nor a huge number.
+        value = self.let(value)
+        has_fraction = op(sql.call("ABS", value), "<", sql.number(_ALL_WHOLE))
+        return case([(has_fraction, sql.double(sql.call(function, value)))], value)
 
     def column(self, name: str) -> Node:
         # Qualified, or SQLite would read the name of an absent column as text.
@@ -71,12 +93,23 @@ class Steps:
 
     def floats(self, name: str, maybe_boolean: bool = False) -> Node:
         column = self.column(name)
-        if not (maybe_boolean and self.dialect == "postgres"):
+        if self.dialect == "sqlite":
+            # Any column can hold text, and CAST reads "NA" as 0. A comparison with a
+            # number converts only text that is one.
+            is_number = op(sql.call("CAST", _as_numeric(column)), "=", column)
+            return self.let(case([(is_number, sql.double(column))]))
+        if not maybe_boolean or self.dialect in ("duckdb", "spark"):
             return sql.double(column)
-        # Only by way of text does PostgreSQL cast both booleans and numbers.
+        if (
+            self.dialect == "snowflake"
+        ):  # only in a variant does a boolean become a float
+            return self.let(sql.call("TO_DOUBLE", sql.call("TO_VARIANT", column)))
+        # Only by way of text do the others cast both booleans and numbers.
         text = sql.cast(column, "TEXT")
-        kind = sql.cast(sql.call("PG_TYPEOF", column), "TEXT")
         truths = [(sql.text("true"), sql.number(1)), (sql.text("false"), sql.number(0))]
+        if self.dialect == "bigquery":
+            return self.let(case(truths, sql.double(text), of=text))
+        kind = sql.cast(sql.call("PG_TYPEOF", column), "TEXT")
         branches = [
             (sql.text("boolean"), sql.float_case(truths, of=text)),
             (sql.text("real"), sql.double(sql.cast(text, "FLOAT"))),
@@ -197,6 +230,11 @@ class Steps:
             # The offset keeps the planner from pasting a step into each of its uses.
             parts.append(stage.offset(0, copy=False))
         return _after(parts, select([_named(v, name) for name, v in outputs.items()]))
+
+
+def _as_numeric(column: Node) -> Node:
+    """Write the inside of a CAST by hand: sqlglot would turn NUMERIC into REAL."""
+    return exp.Alias(this=column, alias=exp.Var(this="NUMERIC"))
 
 
 def _stage_name(place: int) -> str:

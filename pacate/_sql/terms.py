@@ -64,6 +64,8 @@ def _raw_column(steps: Steps, name: str, factor: Factor) -> Node:
         present = steps.column(name)
         if kind_of(factor.levels) == "numbers":  # NaN is a gap too
             present = steps.numbers(name)
+        elif kind_of(factor.levels) == "booleans":
+            present = steps.booleans(name)
         other = sql.case(
             [(sql.is_null(present), sql.NULL)], sql.integer(len(factor.levels))
         )

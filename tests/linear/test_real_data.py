@@ -61,7 +61,7 @@ def test_bruhn_clusters_by_school(data_folder):
 
 
 def test_a_network_does_not_overfit_hillstrom_spend(womens):
-    neural = pytest.importorskip("pacate.neural")
+    neural = pytest.importorskip("pacate.neural", exc_type=ImportError)
     train, test = womens.iloc[::2], womens.iloc[1::2]
     network = neural.NeuralCATE.from_formula(
         f"spend ~ {TERMS}", train, treatment="segment", control="No E-Mail", cost=0.4

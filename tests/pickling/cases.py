@@ -61,7 +61,9 @@ def answers(name, res):
 
 def answers_with_rows(name, res):
     found = {"cv": res.evaluate(cv=2).table, "fitted": res.predict()}
-    found["overlap"] = str(res.overlap())
+    overlap = res.overlap()
+    # Later releases name the arm beside each propensity.
+    found["overlap"] = overlap.balance if name == "arms" else str(overlap)
     if name == "default":
         found["selection"] = str(res.selection.summary())
         found["refit"] = res.selection.fit(cov_type="HC1").bse

@@ -1,5 +1,6 @@
 """Real databases to run queries on, and the comparison with predict and recommend."""
 
+import functools
 import os
 import sqlite3
 import warnings
@@ -10,7 +11,7 @@ import pytest
 
 from pacate.exceptions import DataWarning
 
-ENGINES = ["duckdb", "sqlite", "postgres"]
+ENGINES = ["duckdb", "sqlite", "postgres", "spark"]
 _TYPES = {"b": "BOOLEAN", "i": "BIGINT", "f": "DOUBLE PRECISION", "M": "TIMESTAMP"}
 
 
@@ -48,6 +49,9 @@ class Database:
         self.execute(f"CREATE TEMP TABLE {quoted(table)} ({', '.join(columns)})")
         self.execute(f"INSERT INTO {quoted(table)} VALUES {values}")
 
+    def close(self):
+        self.connection.close()
+
     @property
     def schema(self):
         return "pg_temp" if self.dialect == "postgres" else "temp"
@@ -76,6 +80,52 @@ class Database:
         return scored
 
 
+@functools.cache
+def spark_session(folder):
+    os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.master": "local[1]",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.sql.shuffle.partitions": "1",
+        "spark.sql.warehouse.dir": str(folder / "warehouse"),
+        "spark.log.level": "OFF",
+    }
+    return SparkSession.builder.config(map=settings).getOrCreate()
+
+
+class Spark(Database):
+    """Its tables are Parquet files, so that queries are compiled as real ones are."""
+
+    dialect = "spark"
+
+    def __init__(self, folders):
+        if "PACATE_SPARK" not in os.environ:
+            pytest.skip("PACATE_SPARK is not set")
+        self.folders = folders
+        self.session = spark_session(folders.getbasetemp())
+        self.execute = self.session.sql
+
+    def store(self, rows, table="customers"):
+        rows = rows.reset_index(drop=True).reset_index(names="place")
+        path = self.folders.mktemp("spark") / "rows.parquet"
+        rows.to_parquet(path, coerce_timestamps="us")
+        name = "`" + table.replace("`", "``") + "`"
+        self.session.read.parquet(str(path)).createOrReplaceTempView(name)
+
+    def run(self, query):
+        frame = self.execute(query)
+        found = sorted(map(tuple, frame.collect()))
+        return pd.DataFrame(found, columns=frame.columns, dtype=object)
+
+    def close(self):
+        self.session.catalog.dropTempView("customers")
+
+
 def _literal(value):
     if isinstance(value, str | pd.Timestamp):
         return "'" + str(value).replace("'", "''") + "'"
@@ -85,8 +135,9 @@ def _literal(value):
 
 
 @pytest.fixture(scope="module", params=ENGINES)
-def db(request):
+def db(request, tmp_path_factory):
     pytest.importorskip("sqlglot")
-    database = Database(request.param)
+    spark = request.param == "spark"
+    database = Spark(tmp_path_factory) if spark else Database(request.param)
     yield database
-    database.connection.close()
+    database.close()

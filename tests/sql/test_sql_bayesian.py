@@ -48,5 +48,5 @@ def test_takeup_under_a_limit(db):  # noqa: F811
 
 @pytest.mark.parametrize("dialect", ["bigquery", "snowflake", "spark"])
 def test_other_dialects_parse(dialect):
-    query = raw_rule().to_sql("t", dialect)
-    assert pytest.importorskip("sqlglot").parse_one(query, dialect).selects
+    sqlglot = pytest.importorskip("sqlglot")
+    assert sqlglot.parse_one(raw_rule().to_sql("t", dialect), dialect).selects

@@ -10,8 +10,8 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from databases import Database, quoted
 from databases import db as db
-from databases import quoted
 from helpers import arms_model, model, three_arms, trial
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
@@ -129,7 +129,10 @@ def handmade(depth, stumps):
 
 
 def test_many_trees_deep_trees_and_derived_inputs(db, rows):
-    db.check(handmade(depth=255, stumps=1010 if db.dialect == "sqlite" else 120), rows)
+    db.check(
+        handmade(depth=255, stumps=1010 if db.dialect in ("sqlite", "spark") else 120),
+        rows,
+    )
 
 
 @functools.cache
@@ -163,7 +166,60 @@ def test_odd_names_and_trees_parse_in_other_dialects(dialect):
     assert sqlglot.parse_one(trees, dialect).named_selects == ["*", "effect", "treat"]
 
 
+def test_a_label_that_looks_like_a_variable_stays_text(db):
+    data = trial(600).replace({"region": {"west": "${price} off ${x}"}})
+    db.check(
+        model(data, "y ~ region + I(region.str.startswith('${pr') * x)").fit(), data[:9]
+    )
+
+
+def test_text_in_a_column_of_numbers_is_a_gap():
+    data = trial(600).eval("flag = week > 20")
+    res, db = model(data, "y ~ x + flag", cost="price").fit(), Database("sqlite")
+    db.execute("CREATE TABLE imported (x TEXT, flag TEXT, price TEXT)")
+    cells = [("3.5", "1", "1e0"), ("3.5", "1", "NA"), ("", "1", "1")]
+    cells += [("NA", "0", "1"), ("3 m", "0", "1"), ("3.5", "true", "1")]
+    db.connection.executemany("INSERT INTO imported VALUES (?, ?, ?)", cells)
+    found = db.execute(res.to_sql("imported", "sqlite")).fetchall()
+    db.close()
+    effect = pytest.approx(res.predict({"x": 3.5, "flag": True}).item())
+    assert [row[3:] for row in found] == [(effect, 1), (effect, 0), *[(None, 0)] * 4]
+
+
+def test_what_bigquery_and_spark_cannot_take(monkeypatch):
+    def named(*labels):
+        data = three_arms(600).replace(
+            {"w": dict(zip(["mail", "call"], labels, strict=True))}
+        )
+        return arms_model(data, cost=1).fit()
+
+    query = sqlglot.parse_one(
+        named("$5 off", "5% off").to_sql("t", "bigquery"), "bigquery"
+    )
+    assert query.named_selects == ["*", "effect__5 off", "effect_5% off", "treat"]
+    with pytest.raises(NotApplicableError, match="BigQuery cannot tell apart"):
+        named("$5", "@5").to_sql("t", "bigquery")
+    with pytest.raises(NotApplicableError, match="as a variable. Rename"):
+        named("${a}", "b").to_sql("t", "spark")
+    monkeypatch.setattr("pacate._sql.query._LONGEST_BIGQUERY", 9000)
+    with pytest.raises(NotApplicableError, match="BigQuery allows 9,000. Fit fewer"):
+        handmade(depth=9, stumps=120).to_sql("t", "bigquery")
+
+
+@pytest.mark.parametrize("dialect", ["bigquery", "snowflake"])
+def test_no_boolean_is_cast_straight_to_a_float(dialect):
+    data = trial(600)
+    res = pacate.ProfitAlignedCATE(
+        data.y, pd.get_dummies(data.region), treatment=data.w
+    )
+    query = sqlglot.parse_one(res.fit().to_sql("t", dialect), dialect)
+    reads = [c.parent for c in query.find_all(sqlglot.exp.Column) if c.name == "east"]
+    assert reads and not any(read.is_type("double", "float") for read in reads)
+
+
 def test_names_of_tables(db, linear, rows):
+    if db.dialect == "spark":
+        pytest.skip("its temporary views have no schema, and only plain names")
     for stored, given in [
         ("order", "Order"),
         ("t", f"{db.schema}.t"),

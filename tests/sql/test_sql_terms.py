@@ -143,11 +143,25 @@ def test_values_outside_a_domain_give_null_and_no_error(db):
     db.check(res, rows.loc[[0, 1, 5, 7]])  # predict refuses the infinite ones
 
 
+def test_rounding_a_huge_or_infinite_value(db):
+    res = fit(
+        "np.log10(z) + np.minimum(np.floor(x), 9) + np.maximum(np.ceil(-1 / k), -9)"
+    )
+    rows = pd.DataFrame({"z": [0.0, 1, 1], "x": [1, 1e30, 1], "k": [1.0, 1e-30, 0]})
+    assert db.score(res, rows).iloc[0, -2:].tolist() == [None, False]
+    db.check(res, rows[1:])
+
+
 def test_nan_in_the_table_is_a_gap(db):
     res = fit("x + I(z > 2)")
     rows = pd.DataFrame({"x": [None, 1.0], "z": [1.0, None]})
     expected = db.check(res, rows)
-    if db.dialect != "sqlite":  # which stores NaN as NULL
+    if db.dialect == "spark":
+        db.execute(
+            "CREATE OR REPLACE TEMP VIEW customers AS SELECT * FROM VALUES "
+            "(0, DOUBLE('NaN'), 1D), (1, 1D, DOUBLE('NaN')) AS t(place, x, z)"
+        )
+    elif db.dialect != "sqlite":  # which stores NaN as NULL
         db.execute(
             "UPDATE customers SET x = COALESCE(x, 'NaN'), z = COALESCE(z, 'NaN')"
         )
