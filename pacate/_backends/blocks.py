@@ -6,7 +6,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -405,3 +405,14 @@ def fold_splits(rows: Block) -> Iterator[tuple[Array, Array]]:
     assert rows.fold is not None
     for fold in np.unique(rows.fold):
         yield np.flatnonzero(rows.fold != fold), np.flatnonzero(rows.fold == fold)
+
+
+class DerivedBlocks(ArrayBlocks):
+    """Rows in memory whose wide columns are made anew in each pass, piece by piece."""
+
+    def __init__(self, rows: Block, derive: Callable[[Any], Block]) -> None:
+        super().__init__(rows)
+        self._derive = derive
+
+    def each(self, fn: Callable[[Block], T]) -> Iterator[T]:
+        return super().each(lambda piece: fn(self._derive(piece)))

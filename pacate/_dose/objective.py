@@ -19,7 +19,7 @@ from pacate._pickling.state import pickled
 from pacate._typing import Array
 from pacate.distributions import Logistic
 
-_CACHED_ROWS = 1024
+_CACHED_BYTES = 2**14  # of one dose's values
 
 
 @pickled
@@ -61,7 +61,8 @@ class DoseObjective(Objective):
         if math.isinf(sigma):
             return super().terms(block, effect, sigma, curvature)
         # A few rows at a time, so that the tables of doses by rows stay in the cache.
-        cuts = [slice(i, i + _CACHED_ROWS) for i in range(0, len(block), _CACHED_ROWS)]
+        step = _CACHED_BYTES // effect.itemsize
+        cuts = [slice(i, i + step) for i in range(0, len(block), step)]
         parts: Any = zip(
             *(
                 self._tilted(block.take(cut), effect[:, cut], sigma, curvature)
@@ -77,34 +78,46 @@ class DoseObjective(Objective):
     def _tilted(
         self, block: Block, effect: Array, sigma: float, curvature: bool
     ) -> RowTerms:
-        rows, basis, chances = curve_rows(block), self.basis, self.chances_of(block)
-        z = np.vstack([basis, -self.cost]).T @ (np.vstack([effect, rows.price]) / sigma)
-        if not self.chances.all():
-            z = np.where(chances > 0, z, -np.inf)
-        z -= (top := z.max(axis=0))
-        p = np.exp(z, out=z)
-        p *= chances
-        total = p.sum(axis=0)
-        p /= total
+        rows, dtype = curve_rows(block), effect.dtype
+        basis = self.basis.astype(dtype)
+        z_loadings = np.vstack([self.basis, -self.cost]).T.astype(dtype)
+        z = z_loadings @ (np.vstack([effect, rows.price]) / sigma)
+        with np.errstate(divide="ignore"):  # a dose that a stratum never had
+            log_chances = np.log(self.chances).astype(dtype)
+        z += log_chances.T if rows.strata is None else log_chances.T[:, rows.strata]
+        top = z.max(axis=0)
+        z -= top
+        tilted = np.exp(z, out=z)  # p, but for its total
+
+        # One product gives p's total, and its first and second moments of the basis.
+        left, right = np.triu_indices(len(basis))
+        products = basis[left] * basis[right]
+        pair = np.empty((len(basis), len(basis)), np.intp)
+        pair[left, right] = pair[right, left] = np.arange(len(left))
+        sums = np.vstack([np.ones_like(basis[0]), basis, products]) @ tilted
+        total = sums[0]
+        mean, squares = np.split(sums[1:] / total, [len(basis)])
+        cov = squares - mean[left] * mean[right]
         log_total = top + np.log(total)
+
         own_z = ((rows.basis * effect).sum(axis=0) - rows.own_cost * rows.price) / sigma
         # The cap binds only far from any maximum, and keeps a trial step finite.
         weighted = np.exp(np.minimum(own_z - log_total, 50)) * rows.outcome_residual
-        mean, gap = basis @ p, rows.predicted - effect
-        products = (basis[:, None] * basis).reshape(-1, basis.shape[1])
-        shape = (len(basis), len(basis), len(block))
-        cov = (products @ p).reshape(shape) - mean[:, None] * mean
-        centred, pull = rows.basis - mean, (cov * gap).sum(axis=1)
+        centred = rows.basis - mean
+        gap = rows.predicted - effect
+        attention = cov[pair]
+        pull = np.einsum("ijn,jn->in", attention, gap)
         mean_gap = (gap * mean).sum(axis=0)
         value = sigma * (weighted + mean_gap + sigma * log_total)
-        second = None
-        if curvature:
-            third = (products @ (p * (basis.T @ gap - mean_gap))).reshape(shape)
-            third -= mean[:, None] * pull + pull[:, None] * mean
-            second = (
-                weighted * (centred[:, None] * centred - cov) + third
-            ) / sigma - cov
-        return RowTerms(value, weighted * centred + pull, cov, second)
+        gradient = weighted * centred + pull
+        if not curvature:
+            return RowTerms(value, gradient, attention, None)
+
+        tilted *= basis.T @ gap
+        third = products @ tilted / total - squares * mean_gap
+        third -= mean[left] * pull[right] + pull[left] * mean[right]
+        second = (weighted * (centred[left] * centred[right] - cov) + third) / sigma
+        return RowTerms(value, gradient, attention, (second - cov)[pair])
 
 
 @pickled

@@ -11,7 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from pacate._backends.basis import weighted_gram
-from pacate._backends.blocks import ArrayBlocks, Block
+from pacate._backends.blocks import (
+    ArrayBlocks,
+    Block,
+    DerivedBlocks,
+    NumberedRows,
+    numbered,
+)
 from pacate._dose.bends import LackOfFit
 from pacate._dose.curves import Curve, Spline
 from pacate._dose.rows import DosedRows
@@ -113,35 +119,46 @@ class Projection:
         )
         mean, self.cov = doses.moments(self.on_grid)
         self._rows = rows
-        self._strata, mean = doses.strata, mean[doses.strata].T
-        self.centred = self.basis - mean
+        self._strata = doses.strata
+        self.centred = self.basis - mean[doses.strata].T
 
-        def times_design(values: Array) -> Array:
-            return (values[:, None] * rows.design).reshape(-1, len(rows))
+        def with_features(piece: NumberedRows) -> Block:
+            """Give the rows the controls, and then each term times the design."""
 
-        controls = [controls_of(rows) if adjust else np.ones((1, len(rows)))]
-        controls += [] if rows.strata is None else [times_design(mean)]
+            def times_design(values: Array) -> Array:
+                return (values[:, None] * piece.design).reshape(-1, len(piece))
 
-        def at(values: Array) -> Block:
-            features = np.vstack([*controls, times_design(values)])
-            return replace(rows, arm=0 * rows.arm, controls=features, design=features)
+            parts = [controls_of(piece) if adjust else np.ones((1, len(piece)))]
+            if piece.strata is not None:
+                parts.append(times_design(mean[piece.strata].T))
+            features = np.vstack([*parts, times_design(self.centred[:, piece.place])])
+            return replace(piece, arm=0 * piece.arm, controls=features)
 
+        blocks = DerivedBlocks(numbered(rows).rows, with_features)
         level = float(np.average(rows.outcome, weights=rows.weights))
-        folds = int(np.max(np.asarray(rows.fold))) + 1
-        predict = cross_fit_linear(ArrayBlocks(at(self.centred)), folds, 1, level)
-        base, *unit = (
-            predict(at(np.outer(row, np.ones(len(rows)))))[0]
-            for row in np.eye(len(mean) + 1)[:, 1:]
-        )
-        self.predicted = np.array(unit) - base
-        self.residual = (
-            rows.outcome - base - (self.predicted * self.centred).sum(axis=0)
-        )
+        fold = np.asarray(rows.fold)
+        model = cross_fit_linear(blocks, int(fold.max()) + 1, 1, level)
+        fitted: list[Array] = [*blocks.each(model.__call__)]
+        self.residual = rows.outcome - np.hstack(fitted)[0]
+
+        width = len(controls_of(with_features(blocks.rows.take(slice(1)))))
+        shape = (len(self.basis), len(rows.design))
+        self.predicted = np.empty_like(self.basis)
+        for k, (slopes,) in enumerate(model.slopes_of_controls(width)):
+            by_term = slopes[-math.prod(shape) :].reshape(shape)
+            np.copyto(self.predicted, by_term @ rows.design, where=fold == k)
         if rows.strata is not None:
             self.residual -= _stratum_levels(rows, self.residual)
 
     def _by_stratum(self, matrices: Array, values: Array) -> Array:
-        return np.einsum("nij,jn->in", matrices[self._strata], values)
+        """Multiply each row's values by its stratum's matrix."""
+        if len(matrices) == 1:
+            return matrices[0] @ values
+        by_row = [
+            (row[self._strata].T * values).sum(axis=0)
+            for row in matrices.swapaxes(0, 1)
+        ]
+        return np.array(by_row)
 
     @property
     def ystar(self) -> Array:

@@ -15,7 +15,7 @@ from typing import Literal, TypeVar
 import numpy as np
 
 from pacate._fitting.design_moments import DesignMoments
-from pacate._fitting.problem import ObjectiveValue, Problem, Query
+from pacate._fitting.problem import Evaluates, ObjectiveValue, Problem, Query
 from pacate._pickling.state import pickled
 from pacate._typing import Array, Json
 
@@ -194,7 +194,9 @@ def _improves(current: ObjectiveValue, trial: ObjectiveValue, move: Array) -> bo
 
 
 def run_solvers(
-    problem: Problem, tasks: Sequence[Task[T]], fatal: Callable[[T], bool] | None = None
+    problem: Evaluates,
+    tasks: Sequence[Task[T]],
+    fatal: Callable[[T], bool] | None = None,
 ) -> list[T]:
     """Drive the tasks to their ends, sharing each pass among those still running.
 

@@ -142,7 +142,7 @@ class SoftmaxObjective(Objective):
         q = (p * (ystar - cost)).sum(axis=0) + sigma * entropy
         residual = ystar - effect
         gradient = 4 * p * (residual - (p * residual).sum(axis=0))
-        identity = np.eye(len(p))[:, :, None]
+        identity = np.eye(len(p), dtype=p.dtype)[:, :, None]
         attention = 4 * p[:, None] * (identity - p)
         second = None
         if curvature:
@@ -176,7 +176,8 @@ def _logistic(
     z *= 1 / sigma
     abs_z = np.abs(z)
     odds = np.exp(-abs_z)
-    major = 1 / (1 + odds)
+    total = 1 + odds
+    major = 1 / total
     minor = odds * major
     attention = minor * major
     attention *= 4
@@ -188,7 +189,8 @@ def _logistic(
     value += minor
     value *= ystar - cost
     entropy = np.multiply(abs_z, minor, out=abs_z)
-    entropy += np.log1p(odds, out=odds)
+    # log1p is slow, and a rough fit has no use for its accuracy in the tail.
+    entropy += np.log(total) if z.dtype == np.float32 else np.log1p(odds, out=odds)
     entropy *= sigma
     value += entropy
     value *= 4 * sigma

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -70,6 +70,12 @@ class Preconditioner:
         return self.objective.terms(block, effect, sigma, curvature)
 
 
+class Evaluates(Protocol):
+    """What a solver needs of a problem."""
+
+    def evaluate(self, queries: Sequence[Query]) -> list[ObjectiveValue]: ...
+
+
 @dataclass(frozen=True)
 class Problem:
     """The objective for given rows."""
@@ -94,10 +100,10 @@ class Problem:
                 _at_one_point if shared else _at_each_point, preconditioner, queries
             )
         )
-        return [_as_means(preconditioner, total) for total in totals]
+        return [_in_orthonormal(preconditioner, total) for total in totals]
 
 
-def _sum_terms(
+def sum_terms(
     x: Array, terms: RowTerms, weights: Array | None, counts: Array | None
 ) -> Array:
     """Pack a block's sums into one vector, which is quick to add to the next's."""
@@ -113,26 +119,32 @@ def _sum_terms(
         sum_weights = weights.sum()
     each = row_weights if counts is None else row_weights / counts
     parts: Any = [
-        [sum_weights, value.sum(), row_weights.sum(), row_weights @ each],
+        [sum_weights, value.sum(dtype=float), row_weights.sum(), row_weights @ each],
         outer_sum(gradient, x),
     ]
     if curvature is not None:
         parts.append(weighted_gram(x, curvature))
-    return np.concatenate(parts, axis=None)
+    return np.concatenate(parts, axis=None, dtype=float)
 
 
-def _as_means(preconditioner: Preconditioner, total: Array) -> ObjectiveValue:
-    size = len(preconditioner.after)
+def as_means(total: Array, size: int) -> ObjectiveValue:
+    """Unpack the sums for so many coefficients."""
     sum_weights, value, attention, squares = total[:4]
-    gradient, hessian = total[4 : 4 + size], total[4 + size :]
+    gradient, hessian = np.split(total[4:] / sum_weights, [size])
     return ObjectiveValue(
-        value / sum_weights,
-        preconditioner.after.T @ gradient / sum_weights,
-        preconditioner.to_orthonormal(hessian.reshape(size, size)) / sum_weights
-        if hessian.size
-        else None,
-        attention**2 / squares if squares > 0 else 0.0,
+        value=value / sum_weights,
+        gradient=gradient,
+        hessian=hessian.reshape(size, size) if hessian.size else None,
+        effective_nobs=attention**2 / squares if squares > 0 else 0.0,
     )
+
+
+def _in_orthonormal(preconditioner: Preconditioner, total: Array) -> ObjectiveValue:
+    means = as_means(total, len(preconditioner.after))
+    means = means._replace(gradient=preconditioner.after.T @ means.gradient)
+    if means.hessian is None:
+        return means
+    return means._replace(hessian=preconditioner.to_orthonormal(means.hessian))
 
 
 def _at_each_point(
@@ -145,7 +157,7 @@ def _at_each_point(
         if query.holdout is not None:
             weights = block.weigh(np.where(block.fold == query.holdout, 0.0, 1.0))
         terms = preconditioner.terms(block, effect, query.sigma, query.hessian)
-        sums.append(_sum_terms(x, terms, weights, block.counts))
+        sums.append(sum_terms(x, terms, weights, block.counts))
     return sums
 
 
@@ -165,7 +177,7 @@ def _at_one_point(
             t if t is None else t.take(rows, -1)
             for t in (*terms, block.weights, block.counts)
         ]
-        by_fold.append(_sum_terms(take_rows(x, rows), RowTerms(*part[:-2]), *part[-2:]))
+        by_fold.append(sum_terms(take_rows(x, rows), RowTerms(*part[:-2]), *part[-2:]))
     used = [[fold != q.holdout for fold in range(len(by_fold))] for q in queries]
     return np.array(used, dtype=float) @ by_fold
 

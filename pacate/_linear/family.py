@@ -23,8 +23,9 @@ from pacate._fitting.newton import (
 )
 from pacate._fitting.optimizers import Optimizer
 from pacate._fitting.pilot_path import advance_on_all_rows, follow_on_sample
-from pacate._fitting.problem import ENOUGH_ROWS, Problem, Query
+from pacate._fitting.problem import ENOUGH_ROWS, Evaluates, Problem, Query
 from pacate._fitting.sigma_path import Candidate, ModelFamily, Search, choose_sigma
+from pacate._fitting.single_precision import RoughProblem
 from pacate._linear.base_model import BaseLinearModel
 from pacate._outcomes.cross_fitting import with_checked_folds
 from pacate._outcomes.mean_covariance import RowValues, Sampling, estimate_means
@@ -36,6 +37,7 @@ _TOLERANCE = 0.02
 _MAX_FOLD_SPREAD = 3
 # With many rows the path is smooth, and a fit that needs more steps is running off.
 _STEPS_ON_MANY_ROWS = 8
+_STEPS_ON_ENOUGH_ROWS = 10  # from 20,000
 _EXAGGERATED = 1.5  # times the spread of the least-squares effects
 _MISFIT_PVALUE = 0.001
 
@@ -56,6 +58,7 @@ class LinearFamily(ModelFamily[FoldFits]):
 
     def __init__(self, problem: Problem, folds: int) -> None:
         self._problem, self._folds, self.held_out = problem, folds, problem.blocks
+        self._rough = RoughProblem(problem) if RoughProblem.suits(problem) else None
         # By penalty and sigma, the fits that came by way of a sample.
         self._piloted: dict[float, dict[float, list[Solution]]] = {}
 
@@ -86,6 +89,8 @@ class LinearFamily(ModelFamily[FoldFits]):
                 alpha,
                 FoldFits(solvers, [lead, *others], [lead, *others], lead),
             )
+        if self._rough is not None:
+            whole = replace(whole, maxiter=_STEPS_ON_ENOUGH_ROWS)
         starts = run_solvers(
             problem, [_start_fold(whole, fold) for fold in range(self._folds)]
         )
@@ -134,20 +139,28 @@ class LinearFamily(ModelFamily[FoldFits]):
             )
         ):
             return quick
-        (lead,) = run_solvers(
-            self._problem, [fits.solvers[0].continuation(last, sigma, ROUGH)]
-        )
-        if not lead.converged:
-            return [lead]
-        # From one start, all folds cost little more than one. Where folds disagree,
-        # that start would leak each one's rows into its own fit, so they keep their
-        # own paths.
-        starts = [lead] * len(fits.solvers) if close else [lead, *folds]
-        tasks = [
-            solver.continuation(start, sigma, _TOLERANCE)
-            for solver, start in zip(fits.solvers, starts, strict=True)
-        ]
-        return run_solvers(self._problem, tasks, lambda fit: not fit.converged)
+
+        def solve(problem: Evaluates) -> list[Solution]:
+            task = fits.solvers[0].continuation(last, sigma, ROUGH)
+            (lead,) = run_solvers(problem, [task])
+            if not lead.converged:
+                return [lead]
+            # From one start, all folds cost little more than one. Where folds disagree,
+            # that start would leak each one's rows into its own fit, so they keep their
+            # own paths.
+            starts = [lead] * len(fits.solvers) if close else [lead, *folds]
+            tasks = [
+                solver.continuation(start, sigma, _TOLERANCE)
+                for solver, start in zip(fits.solvers, starts, strict=True)
+            ]
+            return run_solvers(problem, tasks, lambda fit: not fit.converged)
+
+        rough = self._rough
+        if rough and rough.can_reach(sigma) and rough.can_trust(fits.solutions):
+            solutions = solve(rough)
+            if rough.can_trust(solutions):
+                return solutions
+        return solve(self._problem)
 
     def predictor(self, fits: Sequence[FoldFits]) -> Callable[[Block], Array]:
         preconditioner = self._problem.preconditioner

@@ -58,9 +58,11 @@ class LinearEncoding:
         ]
 
     def __call__(self, x: Array) -> Array:
-        out, count = x[self.inputs], len(self.numbers)
-        for row, (_, low, high, median) in zip(out, self.numbers, strict=False):
-            row[:] = np.where(np.isnan(row), median, np.clip(row, low, high))
-        for row, (_, code) in zip(out[count:], self.indicators, strict=True):
-            row[:] = np.isnan(row) if code < 0 else row == code
+        out = x[self.inputs]
+        numbers, indicators = np.split(out, [len(self.numbers)])
+        _, low, high, median = self.numbers.T[:, :, None]
+        np.clip(numbers, low, high, out=numbers)
+        np.copyto(numbers, median, where=np.isnan(numbers))
+        code = self.indicators[:, 1:]
+        indicators[:] = np.where(code < 0, np.isnan(indicators), indicators == code)
         return out

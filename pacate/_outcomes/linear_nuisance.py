@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, special
@@ -71,9 +72,36 @@ class Orthonormalizer:
         return np.vstack([np.ones(len(block)), self.transform.T @ self.centred(block)])
 
 
+class FoldRegressions(NamedTuple):
+    """Each arm's regression without each fold."""
+
+    columns: Callable[[Block], Array]
+    intercepts: Array  # (folds, arms)
+    slopes: Array  # (folds, arms, columns)
+
+    def __call__(self, block: Block) -> Array:
+        """Return (arms, rows) predictions, each from the other folds."""
+        return np.hstack(list(map_in_order(self._predict, block.pieces())))
+
+    def _predict(self, block: Block) -> Array:
+        folds, arms, width = self.slopes.shape
+        every = (self.slopes.reshape(folds * arms, width) @ self.columns(block)).ravel()
+        fold, rows = np.asarray(block.fold), len(block)
+        places = (fold * arms + np.arange(arms)[:, None]) * rows + np.arange(rows)
+        return every.take(places) + self.intercepts.T.take(fold, axis=1)
+
+    def slopes_of_controls(self, count: int) -> Array:
+        """Return the slopes of that many controls as they were given."""
+        if not isinstance(columns := self.columns, Orthonormalizer):
+            return self.slopes
+        slopes = np.zeros((*self.intercepts.shape, count))
+        slopes[..., columns.varying] = self.slopes[..., 1:] @ columns.transform.T
+        return slopes
+
+
 def cross_fit_linear(
     blocks: Blocks, folds: int, arms: int, level: float
-) -> Callable[[Block], Array]:
+) -> FoldRegressions:
     """Predict each arm's outcome from a regression that saw only the other folds.
 
     That takes one pass, for the Gram matrix of each arm in each fold. Ill-conditioned
@@ -97,14 +125,7 @@ def cross_fit_linear(
             for fold in range(folds)
         ]
     )
-
-    def predict(block: Block) -> Array:
-        every = (coef[..., 1:].reshape(folds * arms, -1) @ columns(block)).ravel()
-        fold, rows = np.asarray(block.fold), len(block)
-        places = (fold * arms + np.arange(arms)[:, None]) * rows + np.arange(rows)
-        return every.take(places) + (level + coef[..., 0]).T.take(fold, axis=1)
-
-    return lambda block: np.hstack(list(map_in_order(predict, block.pieces())))
+    return FoldRegressions(columns, level + coef[..., 0], coef[..., 1:])
 
 
 def _grams_by_cell(

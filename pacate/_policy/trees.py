@@ -14,6 +14,7 @@ from pacate._pickling.state import pickled
 from pacate._typing import Array, Json
 
 _CACHED_ROWS = 16_384
+_FEW_ROWS = 32  # that are quicker to walk one by one than as arrays
 
 
 class Split(NamedTuple):
@@ -48,6 +49,18 @@ class Tree:
         (root,) = values.values()
         return root
 
+    def of_row(self, inputs: Sequence[float]) -> float:
+        splits = self.splits
+        place = 0 if splits else ~0
+        while place >= 0:
+            j, left_if, gaps_left, left, right = splits[place]
+            x = inputs[j]
+            if type(left_if) is list:
+                place = left if x in left_if else right
+            else:
+                place = left if x <= left_if or (gaps_left and x != x) else right
+        return self.leaves[~place]
+
 
 @pickled
 @dataclass(frozen=True)
@@ -65,6 +78,15 @@ class AdditiveModel:
             total += self.slopes[j] * encoded[j]
         for tree in self.trees:
             total += tree(inputs)
+        return total
+
+    def of_row(self, inputs: Sequence[float], encoded: Sequence[float]) -> float:
+        """Give the same sum, in the same order, for one row of plain numbers."""
+        total = float(self.constant)
+        for slope, x in zip(self.slopes.tolist(), encoded, strict=False):
+            total += slope * x if slope else 0.0
+        for tree in self.trees:
+            total += tree.of_row(inputs)
         return total
 
     def stored(self) -> Json:
@@ -90,6 +112,10 @@ class TreeEffects:
     arms: Sequence[AdditiveModel]
 
     def __call__(self, design: Array) -> Array:
+        if 0 < design.shape[1] <= _FEW_ROWS:
+            rows = zip(design.T.tolist(), self.encoding(design).T.tolist(), strict=True)
+            return np.transpose([self._of_row(*row) for row in rows])
+
         def predict(start: int) -> list[Array]:
             x = np.ascontiguousarray(design[:, start : start + _CACHED_ROWS])
             inputs, encoded = list(x), list(self.encoding(x))
@@ -100,6 +126,12 @@ class TreeEffects:
 
         starts = range(0, max(design.shape[1], 1), _CACHED_ROWS)
         return np.hstack(list(map_in_order(predict, starts)))
+
+    def _of_row(self, inputs: list[float], encoded: list[float]) -> list[float]:
+        for model in self.derived:
+            inputs.append(model.of_row(inputs, encoded))
+            encoded.append(inputs[-1])
+        return [model.of_row(inputs, encoded) for model in self.arms]
 
     def stored(self) -> Json:
         return {

@@ -16,6 +16,16 @@ from pacate._typing import Array, Json
 # The true second derivative changes sign, so attention stands in for it. This much
 # is added, or a leaf far from the cost would take a huge step.
 _ATTENTION_FLOOR = 0.05
+_LEAF_LIMITS = {"min_data_in_leaf": 1, "min_sum_hessian_in_leaf": 20}
+
+
+def binned(inputs: Array, categorical: Collection[int]) -> lightgbm.Dataset:
+    """Bin the inputs. That costs as much as fifty rounds, so boosters share it."""
+    parameters = {**LIGHTGBM, **_LEAF_LIMITS}
+    data = lightgbm.Dataset(
+        inputs.T, categorical_feature=list(categorical), params=parameters
+    )
+    return data.construct()
 
 
 class _QuietBooster(lightgbm.Booster):
@@ -33,8 +43,7 @@ class FoldBooster:
 
     def __init__(
         self,
-        inputs: Array,
-        categorical: Collection[int],
+        data: lightgbm.Dataset,
         rows: Block,
         fold: int,
         start: Array,
@@ -49,13 +58,11 @@ class FoldBooster:
         self._weights = np.where(rows.fold == fold, 0.0, weights)
         parameters = {
             **LIGHTGBM,
+            **_LEAF_LIMITS,
             **parameters,
             "objective": "none",
             "num_class": len(start),
         }
-        data = lightgbm.Dataset(
-            inputs.T, categorical_feature=list(categorical), params=parameters
-        )
         self._booster = _QuietBooster(parameters, data)
         self.losses: list[float] = []  # held out, after 0, 1, ... rounds
         self._iterations: list[int] = []  # a round that finds no split adds none

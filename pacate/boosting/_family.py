@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
+import lightgbm
 import numpy as np
 
 from pacate._backends.blocks import ArrayBlocks, Block, NumberedRows, numbered
@@ -26,7 +27,7 @@ from pacate._outcomes.mean_covariance import RowValues, estimate_means, linear_i
 from pacate._policy.trees import AdditiveModel, Tree, TreeEffects
 from pacate._typing import Array, Tick
 from pacate._util import progress_bar
-from pacate.boosting._booster import FoldBooster
+from pacate.boosting._booster import FoldBooster, binned
 from pacate.boosting._start import fit_start
 
 # Y* is scaled to variance 1, so a leaf of n rows moves n / (n + lambda_l2) of the way
@@ -36,7 +37,6 @@ _SETTINGS = (
     {"num_leaves": 6, "learning_rate": 0.15, "lambda_l2": 1000},
     {"num_leaves": 16, "learning_rate": 0.1, "lambda_l2": 20},
 )
-_LEAF_LIMITS = {"min_data_in_leaf": 1, "min_sum_hessian_in_leaf": 20}
 _PATIENCE = 20
 _ROUNDS_AT_ONCE = 10
 
@@ -122,6 +122,16 @@ class BoostedFamily(ModelFamily[Ensemble]):
         index = start.fold_indices[fold] @ start.columns
         return np.vstack([start.inputs, index]) if len(index) else start.inputs
 
+    @cached_property
+    def _binned(self) -> list[lightgbm.Dataset]:
+        """Each fold's inputs, which differ only by any index."""
+        categorical = self._info.design.coded_levels or {}
+        if not len(self._start.fold_indices[0]):
+            return [binned(self._start.inputs, categorical)] * len(self._folds)
+        return [
+            *map_in_order(lambda k: binned(self._inputs(k), categorical), self._folds)
+        ]
+
     def _boost(self, start: Ensemble, sigma: float) -> Ensemble:
         """Add trees until the folds' total held-out loss stops falling."""
         rows = self._rows
@@ -135,22 +145,11 @@ class BoostedFamily(ModelFamily[Ensemble]):
             sigma=sigma,
             curvature=False,
         )
-        parameters = {**_SETTINGS[start.setting], **_LEAF_LIMITS}
-        categorical = self._info.design.coded_levels or {}
-
-        def booster(k: int) -> FoldBooster:
-            return FoldBooster(
-                self._inputs(k),
-                categorical,
-                rows,
-                k,
-                start.effects[k],
-                terms,
-                unit,
-                parameters,
-            )
-
-        boosters = list(map_in_order(booster, self._folds))
+        setting = _SETTINGS[start.setting]
+        boosters = [
+            FoldBooster(data, rows, k, start.effects[k], terms, unit, setting)
+            for k, data in enumerate(self._binned)
+        ]
         best = tried = 0
         while tried <= min(best + _PATIENCE, self._max_rounds):
             more = min(_ROUNDS_AT_ONCE, self._max_rounds + 1 - tried)
