@@ -6,7 +6,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -29,6 +29,7 @@ C = TypeVar("C", bound="Block")
 # Fixed, so that sums are formed in the same order on any number of threads.
 _BLOCK_ROWS = 16_384
 _BLOCK_CELLS = 2**20
+_GATHERED_CELLS, _FEWEST_GATHERED = 2**25, 50_000
 SAMPLED_ONE_IN = 16
 MANY_ROWS = SAMPLED_ONE_IN * _BLOCK_ROWS  # enough for a sample to stand in
 
@@ -220,6 +221,19 @@ def sum_by_label(labels: Array, values: Array) -> tuple[Array, Array]:
     return distinct, sum_by_code(inverse, values, len(distinct)).T
 
 
+class Gathered(NamedTuple):
+    """Rows in memory, and whether they are all that their source has."""
+
+    rows: Block
+    whole: bool
+
+
+def sampling_interval(rows: int, columns: int) -> int:
+    """Return one in how many rows of a cluster to bring into memory."""
+    most = max(_GATHERED_CELLS // (columns + 10), _FEWEST_GATHERED)
+    return max(-(-rows // most), 1)
+
+
 class Blocks(ABC, Generic[B]):
     """A source of blocks. Whatever runs on one runs in memory and on a cluster."""
 
@@ -275,6 +289,10 @@ class Blocks(ABC, Generic[B]):
     @abstractmethod
     def map_numbered(self, step: Callable[[B, int], C]) -> Blocks[C]:
         """Do as ``map`` does, also passing the number of each whole partition."""
+
+    @abstractmethod
+    def gathered(self) -> Gathered:
+        """Return rows in memory: all of them, or as large a sample as is safe."""
 
     def sample(self) -> Blocks | None:
         """Return a small share of the rows, if they are many and that is cheap."""
@@ -335,6 +353,9 @@ class ArrayBlocks(Blocks[B]):
 
     def map_numbered(self, step: Callable[[B, int], C]) -> ArrayBlocks[C]:
         return self.map(lambda block: step(block, 0))
+
+    def gathered(self) -> Gathered:
+        return Gathered(self.rows, True)
 
     def sample(self) -> ArrayBlocks | None:
         return self._sample

@@ -22,10 +22,13 @@ from pacate._backends.blocks import (
     SAMPLED_ONE_IN,
     Block,
     Blocks,
+    Gathered,
     NoRowsError,
     add,
     in_folds,
+    one_in_each_run,
     sample_of,
+    sampling_interval,
     sum_by_label,
 )
 from pacate._backends.folds import (
@@ -172,6 +175,28 @@ class DaskBlocks(Blocks):
         return replace(self, sampled=kept[len(sums) :]), reduce_tree(
             list(kept[: len(sums)]), combine
         )
+
+    def gathered(self) -> Gathered:
+        count = self.rows
+
+        def interval(block: Block) -> int:
+            controls = 0 if block.controls is None else len(block.controls)
+            return sampling_interval(count, len(block.design) + controls)
+
+        def taken(block: Block, i: int) -> Block:
+            if (one_in := interval(block)) > 1:
+                block = block.take(one_in_each_run(len(block), one_in))
+            # Positions count from 0 in every partition.
+            return replace(block, position=block.position + (i << 40))
+
+        rows = _joined(*compute(*self.map_numbered(taken).each(lambda block: block)))
+        if rows is None:
+            raise NoRowsError
+        if rows.groups is not None:  # in memory, labels are small numbers
+            rows = replace(
+                rows, groups=np.array([pd.factorize(g)[0] for g in rows.groups])
+            )
+        return Gathered(rows, interval(rows) == 1)
 
     def sample(self) -> DaskBlocks | None:
         return (

@@ -36,6 +36,18 @@ class Marginals(NamedTuple):
     variance: Array  # of the score, by the sandwich
 
 
+class NoiseLevels(NamedTuple):
+    """The variance of the residuals, within bins of the baseline."""
+
+    cuts: Array
+    by_bin: Array
+    overall: float
+
+    def __call__(self, baseline: Array) -> Array:
+        local = self.by_bin[np.searchsorted(self.cuts, baseline)]
+        return (1 - _POOLED) * local + _POOLED * self.overall
+
+
 @dataclass(frozen=True)
 class Contrast:
     """The rows of two arms. Every array has them on its last axis."""
@@ -71,8 +83,7 @@ class Contrast:
         variance = max(np.vdot(total, total) for total in totals)
         return float(level), float(np.sqrt(variance) / abs(moved))
 
-    def noise(self, residuals: Array) -> Array:
-        """Return each row's variance, from the rows of a like baseline."""
+    def noise_levels(self, residuals: Array) -> NoiseLevels:
         order = np.argsort(self.baseline)
         shares = np.cumsum(self.weights[order]) / self.weights.sum()
         cuts = self.baseline[
@@ -80,11 +91,9 @@ class Contrast:
         ]
         code = np.searchsorted(cuts, self.baseline)
         squares = self.weights * residuals**2
-        local = np.bincount(code, squares) / np.bincount(code, self.weights).clip(
-            1e-300
-        )
+        sizes = np.bincount(code, self.weights, _BINS).clip(1e-300)
         overall = max(squares.sum() / self.weights.sum(), 1e-200)
-        return (1 - _POOLED) * local[code] + _POOLED * overall
+        return NoiseLevels(cuts, np.bincount(code, squares, _BINS) / sizes, overall)
 
     @property
     def _units(self) -> list[Array | None]:

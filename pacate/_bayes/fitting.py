@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pacate._backends.blocks import Block, one_in_each_run
+from pacate._backends.blocks import Block, Blocks, one_in_each_run
+from pacate._bayes.all_rows import AllRows
 from pacate._bayes.contrast import Contrast
 from pacate._bayes.index import Index, fit_index
 from pacate._bayes.pruning import pruned
 from pacate._bayes.search import Fit, Prior, RiskShape, fit_variation, prior_sizes
-from pacate._outcomes.additive import Baseline, fit_additive, units_of
+from pacate._outcomes.additive import Baseline, FoldModels, fit_additive, units_of
 from pacate._outcomes.features import FeatureSum
 from pacate._outcomes.pieces import InputPieces, pieces_of_score
 from pacate._typing import Array
@@ -52,6 +53,13 @@ class Trial(NamedTuple):
     adjusted: bool  # whether to adjust by the rows' own predicted outcomes
 
 
+class Population(NamedTuple):
+    """The rows that a trial is a sample of."""
+
+    blocks: Blocks  # prepared as the trial's rows are
+    added_takeup: Callable[[Array], Array] | None  # from the design, for an offer
+
+
 class TrialFit(NamedTuple):
     """Every arm's effect. The caller's inputs come first, the baseline, any index."""
 
@@ -65,8 +73,12 @@ def fit_trial(
     takeup: Takeup | None = None,
     indexed: bool = True,
     step: Callable[[], object] = int,
+    population: Population | None = None,
 ) -> TrialFit:
-    """Fit the baseline, and then each arm. ``step`` is called after each of them."""
+    """Fit the baseline, and then each arm. ``step`` is called after each of them.
+
+    If the trial is a sample of a ``population``, it only chooses the candidates.
+    """
     rows, units = trial.rows, units_of(trial.rows)
     baseline = trial.baseline or fit_additive(rows, trial.categorical)
     margins = len(rows.design) - len(baseline.pieces)  # 1 if there is such a column
@@ -78,8 +90,15 @@ def fit_trial(
     step()
     arms = []
     for arm in range(1, len(rows.cost) + 1):
-        contrast = _contrast(trial, baseline, takeup, arm)
-        arms.append(_fit_arm(contrast, arm, pieces, baseline, indexed))
+        predicted = np.asarray(rows.baseline) if trial.adjusted else baseline.by_arm
+        contrast = _contrast(rows, predicted, baseline.out_of_fold, takeup, arm)
+        # Weights that add up to the number of units keep the sums near 1.
+        scale = units_of(contrast.rows).sum() / contrast.weights.sum()
+        contrast = replace(contrast, weights=contrast.weights * scale)
+        found = _search(contrast, arm, pieces, baseline, indexed)
+        if population is not None:
+            found = _on_all_rows(found, population, baseline.folds, arm)
+        arms.append(_settle(found, own))
         step()
     return TrialFit(baseline, arms, own)
 
@@ -92,13 +111,13 @@ class Takeup(NamedTuple):
 
 
 def _contrast(
-    trial: Trial, baseline: Baseline, takeup: Takeup | None, arm: int
+    every: Block, predicted: Array, score: Array, takeup: Takeup | None, arm: int
 ) -> Contrast:
+    """Set one arm against the control, given predicted outcomes and baseline scores."""
     inside: Array | slice = slice(None)  # which copies nothing
-    if len(trial.rows.cost) > 1:
-        inside = np.flatnonzero(np.isin(trial.rows.arm, [0, arm]))
-    rows = replace(trial.rows, design=np.empty((0, len(trial.rows))), controls=None)
-    rows = rows.take(inside)
+    if len(every.cost) > 1:
+        inside = np.flatnonzero(np.isin(every.arm, [0, arm]))
+    rows = replace(every, design=np.empty((0, len(every))), controls=None).take(inside)
     chances = np.asarray(rows.propensity)[[0, arm]]
     chance = chances[1] / chances.sum(axis=0)
     assigned = (rows.arm == arm) - chance
@@ -106,35 +125,41 @@ def _contrast(
     def at_chance(by_arm: Array) -> Array:
         return by_arm[0] + chance * (by_arm[arm] - by_arm[0])
 
-    predicted = (
-        np.asarray(rows.baseline) if trial.adjusted else baseline.by_arm[:, inside]
-    )
     taken, added = assigned, np.ones(len(rows))
     if takeup is not None:
         taken = np.asarray(rows.takeup) - at_chance(takeup.by_arm[:, inside])
         added = takeup.added[inside]
-    weights = rows.weigh(1 / chances.sum(axis=0))
-    score = baseline.out_of_fold[inside]
     return Contrast(
         rows=rows,
-        inputs=np.vstack([trial.rows.design[:, inside], score]),
-        baseline=score,
-        outcome=rows.outcome - at_chance(predicted),
+        inputs=np.vstack([every.design[:, inside], score[inside]]),
+        baseline=score[inside],
+        outcome=rows.outcome - at_chance(predicted[:, inside]),
         taken=taken,
         assigned=assigned,
         chance=chance,
         takeup=added,
-        weights=weights * units_of(rows).sum() / weights.sum(),
+        weights=rows.weigh(1 / chances.sum(axis=0)),
     )
 
 
-def _fit_arm(
+class _Found(NamedTuple):
+    """One arm's posterior, before it is pruned to a rule."""
+
+    contrast: Contrast
+    average: float  # effect
+    fit: Fit | None  # None if no input varies
+    line: Index | None
+    # From a variation, to the doubly robust mean of what it leaves out, and its error.
+    level: Callable[[FeatureSum], tuple[float, float]]
+
+
+def _search(
     contrast: Contrast,
     arm: int,
     pieces: Sequence[InputPieces],
     baseline: Baseline,
     indexed: bool,
-) -> ArmFit:
+) -> _Found:
     """Fit a pilot and, unless it saw all the rows and found little, fit again."""
     own, rows = len(pieces) - 1, len(contrast.outcome)
     level, se = contrast.level(0.0)
@@ -145,11 +170,9 @@ def _fit_arm(
     one_in = int(np.clip(rows // _PILOT_ROWS, 1, _MOST_ONE_IN))
     sampled = one_in_each_run(rows, one_in)
     pilot = contrast.take(sampled) if one_in > 1 else contrast
-    if (fit := fit_variation(pilot, pieces, prior)) is None:
-        return ArmFit(FeatureSum.of(level, [], np.empty(0)), se)
+    fit, line = fit_variation(pilot, pieces, prior), None
 
-    line = None
-    if fit.signal > _SCREEN_AGAIN or one_in > 1:
+    if fit is not None and (fit.signal > _SCREEN_AGAIN or one_in > 1):
         known = pruned(fit, _MOST_STORED)(contrast.inputs)
         if indexed and fit.signal > max(_TRY_INDEX / one_in, _SCREEN_AGAIN):
             cost = pilot.rows.cost[arm - 1]
@@ -164,19 +187,56 @@ def _fit_arm(
             ]
             contrast = replace(contrast, inputs=np.vstack([contrast.inputs, values]))
         fit = fit_variation(contrast, pieces, prior, known, fit.leading) or fit
+    return _Found(
+        contrast, level, fit, line, lambda f: contrast.level(f(contrast.inputs))
+    )
 
-    most = max(_MOST_STORED // len(contrast.rows.cost), _FEWEST_STORED)
-    plain = fit if line is None else fit.without(own + 1, own)
+
+def _on_all_rows(
+    found: _Found, population: Population, folds: FoldModels, arm: int
+) -> _Found:
+    # Only these two travel to the workers, and not the sample's rows.
+    index = None if found.line is None else found.line.score
+    added_takeup = population.added_takeup
+
+    def contrast_of(block: Block) -> Contrast:
+        score, predicted, takeup = folds.score(block), block.baseline, None
+        if predicted is None:
+            predicted = folds.outcomes(block, score)
+        if added_takeup is not None:
+            (added,) = added_takeup(block.design)
+            by_arm = block.takeup_baseline
+            takeup = Takeup(
+                np.outer([0, 1], added) if by_arm is None else by_arm, added
+            )
+        contrast = _contrast(block, predicted, folds.ranking(block, score), takeup, arm)
+        if index is None:
+            return contrast
+        inputs = np.vstack([contrast.inputs, index(contrast.inputs)])
+        return replace(contrast, inputs=inputs)
+
+    sums = AllRows(
+        population.blocks, contrast_of, found.contrast, found.fit, found.average
+    )
+    return found._replace(fit=found.fit and sums.posterior(found.fit), level=sums.level)
+
+
+def _settle(found: _Found, own: int) -> ArmFit:
+    """Keep any index only if it clearly helps, prune, and add the level."""
+
+    def with_level(variation: FeatureSum) -> ArmFit:
+        level, se = found.level(variation)
+        return ArmFit(replace(variation, constant=variation.constant + level), se)
+
+    if (fit := found.fit) is None:
+        return with_level(FeatureSum.of(0, [], np.empty(0)))
+    most = max(_MOST_STORED // len(found.contrast.rows.cost), _FEWEST_STORED)
+    plain = fit if found.line is None else fit.without(own + 1, own)
     if not fit.clearly_beats(plain):
-        return _with_level(contrast, pruned(plain, most))._replace(plain=plain)
-    found = _with_level(contrast, pruned(fit, most))
-    return found._replace(plain=plain, indexed=fit, line=line)
-
-
-def _with_level(contrast: Contrast, variation: FeatureSum) -> ArmFit:
-    """Add the level at which the mean effect is the doubly robust one."""
-    level, se = contrast.level(variation(contrast.inputs))
-    return ArmFit(replace(variation, constant=variation.constant + level), se)
+        return with_level(pruned(plain, most))._replace(plain=plain)
+    return with_level(pruned(fit, most))._replace(
+        plain=plain, indexed=fit, line=found.line
+    )
 
 
 def _risk_shape(

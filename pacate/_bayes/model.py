@@ -9,7 +9,7 @@ from typing import Self, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pacate._base.model import BaseModel, FormulaCall, refuse_dask_formula
+from pacate._base.model import BaseModel, FormulaCall
 from pacate._bayes.procedure import fit_rule
 from pacate._bayes.results import BayesianResults
 from pacate._bayes.rows import RawReader
@@ -26,6 +26,7 @@ from pacate._fitting.design_moments import design_moments
 from pacate._formula.parsing import coded_design
 from pacate._inference.first_stage import FirstStage
 from pacate._inference.unmoved import levels_of, unmoved_levels
+from pacate._outcomes.cross_fitting import FOLDS
 from pacate._pickling.state import public
 from pacate._typing import Data, EvalEnv, Frame
 from pacate._util import check_flag
@@ -89,7 +90,6 @@ class BayesianCATE(BaseModel):
     ) -> None:
         given = {"outcome_model": ADDITIVE, **keywords}
         options = check_keywords(ExperimentKeywords, given, type(self).__name__)
-        refuse_dask_formula(_formula, "BayesianCATE")
         experiment = self._read(endog, exog, _formula, subset, options)
         if self._info.outcome_settings.has_takeup:
             self._first_stage = _average_first_stage(experiment)
@@ -126,9 +126,12 @@ class BayesianCATE(BaseModel):
         """
         check_flag("progress", progress)
         experiment = self._experiment_for("fit")
-        rows = experiment.rows("fit")
+        rows, whole = experiment.blocks.gathered()
+        population = None if whole else experiment.folded(FOLDS)
         takeup = None if self._first_stage is None else self._first_stage.expected
-        fitted = fit_rule(rows, self._info, takeup, experiment.additive, progress)
+        fitted = fit_rule(
+            rows, self._info, takeup, experiment.additive, progress, population
+        )
         return BayesianResults(self, fitted)
 
 
@@ -140,7 +143,9 @@ def _average_first_stage(experiment: Experiment) -> FirstStage:
         experiment, blocks=blocks, info=replace(info, design=coded_design({}))
     )
     first_stage = FirstStage.fit(constant, design_moments(blocks))
-    dummies = np.all(np.isin(experiment.rows("takeup").design, [0, 1]), axis=1)
+    dummies = experiment.blocks.reduce(
+        lambda block: np.isin(block.design, [0, 1]).all(axis=1), np.logical_and
+    )
     levels = levels_of(info.design, dummies)
     unmoved = unmoved_levels(experiment.blocks, levels, first_stage.mean)
     return replace(first_stage, unmoved=unmoved)

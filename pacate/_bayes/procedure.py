@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pacate._backends.blocks import ArrayBlocks, Block
+from pacate._backends.blocks import ArrayBlocks, Block, Blocks
 from pacate._backends.threads import single_threaded_blas
-from pacate._bayes.fitting import Takeup, Trial, TrialFit, fit_trial
+from pacate._bayes.fitting import Population, Takeup, Trial, TrialFit, fit_trial
 from pacate._bayes.rows import in_outcome_units
 from pacate._data.experiment import ExperimentInfo
 from pacate._inference.first_stage import ExpectedTakeup
 from pacate._outcomes.additive import Baseline
 from pacate._outcomes.cross_fitting import FOLDS, with_checked_folds
 from pacate._outcomes.features import FeatureModel, FeatureSum
+from pacate._typing import Array
 from pacate._util import progress_bar
 
 
@@ -26,6 +27,7 @@ class Fitted(NamedTuple):
     takeup: ExpectedTakeup | None
     trial: TrialFit
     margin: float  # the average one
+    rows: Block  # those fitted, or the sample of them
 
 
 def fit_rule(
@@ -34,10 +36,12 @@ def fit_rule(
     takeup: ExpectedTakeup | None,
     baseline: Baseline | None = None,
     progress: bool = False,
+    population: Blocks | None = None,
 ) -> Fitted:
     """Fit the effects, and how take-up varies about its given average.
 
     ``baseline`` is the experiment's additive outcome model, if these are all its rows.
+    If they are a sample, ``population`` has all the rows, in folds.
     """
     settings = info.outcome_settings
     own_model = settings.outcome_model == "additive" and info.spec["controls"] is None
@@ -49,11 +53,16 @@ def fit_rule(
     width, given = len(rows.design), info.spec["margin"]
     margin_input = width - 1 if isinstance(given, str) else None
     margin = 1.0 if given is None or margin_input is not None else given
-    margins = margin if margin_input is None else rows.design[margin_input]
+
+    def margins(block: Block) -> Array | float:
+        return margin if margin_input is None else block.design[margin_input]
+
+    def prepared(block: Block) -> Block:
+        block = in_outcome_units(block, margins(block))
+        return replace(block, controls=block.design[:margin_input])
+
     trial = Trial(
-        rows=replace(
-            in_outcome_units(rows, margins), controls=rows.design[:margin_input]
-        ),
+        rows=prepared(rows),
         baseline=baseline,
         categorical=info.design.coded_levels or (),
         adjusted=rows.baseline is not None and not own_model,
@@ -65,10 +74,15 @@ def fit_rule(
         expected = None
         if takeup is not None:
             takeup, expected = _fit_takeup(trial, takeup)
-        fit = fit_trial(trial, expected, step=bar.update)
+        every = None
+        if population is not None:
+            every = Population(population.map(prepared), takeup)
+        fit = fit_trial(trial, expected, step=bar.update, population=every)
     effects = replace(_as_model(fit), margin=margin, margin_input=margin_input)
-    average = np.average(np.broadcast_to(margins, len(rows)), weights=rows.weights)
-    return Fitted(effects, takeup, fit, float(average))
+    average = np.average(
+        np.broadcast_to(margins(rows), len(rows)), weights=rows.weights
+    )
+    return Fitted(effects, takeup, fit, float(average), rows)
 
 
 def _fit_takeup(trial: Trial, average: ExpectedTakeup) -> tuple[ExpectedTakeup, Takeup]:

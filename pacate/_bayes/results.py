@@ -67,8 +67,7 @@ class BayesianResults(BaseResults):
         # A posterior mean needs no calibration, and no sigma.
         super().__init__(model, math.inf, 1.0, fitted.effects)
         self._rule = replace(self._rule, takeup=fitted.takeup)
-        experiment, trial = self._experiment_for("fit"), fitted.trial
-        rows = experiment.rows("fit")
+        rows, trial = fitted.rows, fitted.trial
         sample = rows.design[:, sample_places(rows, _SAMPLE_ROWS)]
         sample = np.vstack([sample, trial.baseline.score(sample)])
         wording = Wording(self._info.design, trial.baseline, sample)

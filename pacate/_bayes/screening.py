@@ -23,7 +23,7 @@ _SHIFTED, _WORTH_SHIFTING = 4, 0
 _MOST_KEPT = 180  # single features
 _MOST_SETS = 20  # curves and categories
 _MOST_LINES = 300
-_LEAST_INFLATION = 0.8  # as a share of the median
+LEAST_INFLATION = 0.8  # as a share of the median
 
 
 class Screening:
@@ -33,7 +33,7 @@ class Screening:
         self._contrast = contrast
         self._sizes = sizes
         self._residuals = contrast.residuals(effect)
-        self.noise = contrast.noise(self._residuals)
+        self.noise = contrast.noise_levels(self._residuals)(contrast.baseline)
         self.total_weight = float(
             contrast.weights @ (contrast.instrument**2 / self.noise)
         )
@@ -59,7 +59,7 @@ class Screening:
         """
         ratio = sums.variance / sums.information.clip(1e-300)
         self._typical = self._typical or max(float(np.median(ratio)), 1e-6)
-        return np.maximum(ratio, _LEAST_INFLATION * self._typical)
+        return np.maximum(ratio, LEAST_INFLATION * self._typical)
 
     def weigh(self, listed: Sequence[Candidate]) -> Array:
         """Return the log of each one's prior times its best feature's Bayes factor."""

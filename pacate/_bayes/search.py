@@ -37,6 +37,8 @@ class Fit(NamedTuple):
     candidates: list[Candidate]
     model: Model
     posterior: Posterior
+    lines: list[Feature]  # those of the dense part
+    prior: Prior
 
     @property
     def sums(self) -> Sums:
@@ -51,6 +53,12 @@ class Fit(NamedTuple):
     def leading(self) -> list[Candidate]:
         best = top(np.where(self.chance > 1e-3, self.chance, -np.inf), _MOST_LEADING)
         return [self.candidates[i] for i in best]
+
+    def given(self, sums: Sums, mean: Array, sd: Array) -> Fit:
+        """Fit the same candidates to other sums."""
+        model = _model(sums, self.features, sd, self.candidates, self.lines, self.prior)
+        posterior = fit_posterior(model, _own_lines(self.candidates, self.prior.own))
+        return self._replace(mean=mean, sd=sd, model=model, posterior=posterior)
 
     def without(self, j: int, own: int) -> Fit:
         """Fit again, with no candidate that uses one of the derived inputs."""
@@ -135,7 +143,7 @@ def fit_variation(
     )
     model = _model(sums, features, sd, listed, lines, prior)
     posterior = fit_posterior(model, _own_lines(listed, prior.own))
-    return Fit(features, marginals.mean, sd, listed, model, posterior)
+    return Fit(features, marginals.mean, sd, listed, model, posterior, lines, prior)
 
 
 def _model(

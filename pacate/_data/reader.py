@@ -206,8 +206,8 @@ class Reader:
             source = DaskSource(table, names, self.subset)
         if layout.outcome_settings.propensity_model is not None:
             source.need_memory("propensity_model")
-        if layout.outcome_settings.outcome_model not in (None, "linear"):
-            source.need_memory('An outcome_model other than "linear"')
+        if layout.outcome_settings.outcome_model not in (None, "linear", "additive"):
+            source.need_memory('An outcome_model other than "linear" or "additive"')
         return source
 
     def _needs(self, source: Source) -> Needs:

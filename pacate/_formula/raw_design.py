@@ -50,7 +50,7 @@ def most_levels(categories: int) -> int:
 def learn_raw_design(formula: Formula, source: Source) -> Design:
     """Read each plain column as it is, and any other term as trees would."""
     found: dict[str, Factor | LeftOut] = {}
-    (chunk,) = source.map(lambda chunk: chunk)
+    chunk = source.gathered()
     counts = np.ones(len(chunk))
     if source.counts is not None:
         counts = values_of(chunk, [source.counts], "freq_weights")[0]

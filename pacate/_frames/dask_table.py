@@ -11,7 +11,13 @@ import pandas as pd
 from dask.delayed import Delayed
 from numpy.typing import ArrayLike
 
-from pacate._backends.blocks import Block, Blocks, add
+from pacate._backends.blocks import (
+    Block,
+    Blocks,
+    add,
+    one_in_each_run,
+    sampling_interval,
+)
 from pacate._backends.dask_blocks import DaskBlocks, lazily, reduce_tree, regroup
 from pacate._backends.folds import hash_integers
 from pacate._backends.shared_scans import compute
@@ -119,6 +125,19 @@ class DaskSource(Source):
     def map(self, fn: Callable[[Chunk], T], every_chunk: bool = False) -> list[T]:
         parts = self._each(lambda rows: (fn(rows),), every_chunk)
         return [part[0] for part in compute(*parts) if part]
+
+    def gathered(self) -> Chunk:
+        sizes, widths = zip(
+            *self.map(lambda c: (len(c), c.frame.shape[1])), strict=True
+        )
+        one_in = sampling_interval(sum(sizes), widths[0])
+
+        def taken(chunk: Chunk) -> pd.DataFrame:
+            used = chunk.keep_used(np.arange(len(chunk.labels)))
+            return chunk.frame.iloc[used[one_in_each_run(len(used), one_in)]]
+
+        frame = pd.concat(self.map(taken), ignore_index=True)
+        return Chunk(frame, frame.index)
 
     def quantiles(
         self, fn: Callable[[Chunk], Array], shares: Array, distinct: bool

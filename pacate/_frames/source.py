@@ -148,6 +148,11 @@ class Source(ABC):
         The results must be small.
         """
 
+    def gathered(self) -> Chunk:
+        """Return the used rows in one chunk; of very many, a sample."""
+        (chunk,) = self.map(lambda chunk: chunk)
+        return chunk
+
     @abstractmethod
     def quantiles(
         self, fn: Callable[[Chunk], Array], shares: Array, distinct: bool

@@ -41,6 +41,7 @@ class Baseline(NamedTuple):
     origin: float  # the outcome is this plus the unit times the score, or its chance
     unit: float
     pieces: Sequence[InputPieces]
+    folds: FoldModels
 
 
 class _Columns(NamedTuple):
@@ -70,6 +71,40 @@ class _Columns(NamedTuple):
         features = [self.features[i] for i in kept]
         constant -= slopes[kept] @ self.mean[kept]
         return FeatureSum.of(constant, features, slopes[kept])
+
+
+class FoldModels(NamedTuple):
+    """The model that left out each fold. It can serve rows beyond those fitted."""
+
+    columns: _Columns
+    coefficients: Array  # (folds, columns)
+    logistic: bool
+    origin: float
+    unit: float
+
+    def score(self, rows: Block) -> Array:
+        """Return each row's score as a control, by the model without its fold."""
+        inputs, fold = controls_of(rows), np.asarray(rows.fold)
+        slopes = self.coefficients[:, len(rows.cost) + 1 :] * self.columns.scale
+        score = (self.coefficients[:, 0] - slopes @ self.columns.mean)[fold]
+        for span in self.columns.laid_out.spans(len(rows)):
+            by_fold = slopes @ self.columns.laid_out(inputs[:, span])
+            score[span] += np.take_along_axis(by_fold, fold[None, span], 0)[0]
+        return score
+
+    def ranking(self, rows: Block, score: Array) -> Array:
+        """Remove the folds' constants, whose chance gaps would pass for a ranking."""
+        constants = self.coefficients[:, 0]
+        return score - constants[rows.fold] + constants.mean()
+
+    def arm_shifts(self, arms: int) -> Array:
+        return np.pad(self.coefficients[:, 1:arms], [(0, 0), (1, 0)])
+
+    def outcomes(self, rows: Block, score: Array) -> Array:
+        """Return (all arms, rows) predicted outcomes."""
+        by_arm = score + self.arm_shifts(len(rows.cost) + 1)[rows.fold].T
+        by_arm = special.expit(by_arm) if self.logistic else by_arm
+        return self.origin + self.unit * by_arm
 
 
 class _FoldSums(NamedTuple):
@@ -117,22 +152,21 @@ def fit_additive(rows: Block, categorical: Collection[int]) -> Baseline:
             rows, inputs, columns, outcome, weights, logistic
         )
     arms = len(rows.cost) + 1
-    shifts = np.pad(coefficients[:, 1:arms], [(0, 0), (1, 0)])
-    by_arm = score + shifts[rows.fold].T
-    by_arm = special.expit(by_arm) if logistic else by_arm
+    folds = FoldModels(columns, coefficients, logistic, float(origin), float(unit))
+    by_arm = folds.outcomes(rows, score)
     if rows.strata is not None:
-        by_arm = by_arm + _stratum_levels(rows, outcome - rows.own(by_arm), weights)
+        by_arm += _stratum_levels(rows, rows.outcome - rows.own(by_arm), weights)
     mean = coefficients.mean(axis=0)
     return Baseline(
         score=columns.as_sum(mean[0], mean[arms:]),
-        # The folds' constants differ by chance, which must not pass for a ranking.
-        out_of_fold=score - coefficients[rows.fold, 0] + mean[0],
-        by_arm=origin + unit * by_arm,
-        arm_shifts=shifts.mean(axis=0),
+        out_of_fold=folds.ranking(rows, score),
+        by_arm=by_arm,
+        arm_shifts=folds.arm_shifts(arms).mean(axis=0),
         logistic=logistic,
         origin=float(origin),
         unit=float(unit),
         pieces=pieces,
+        folds=folds,
     )
 
 

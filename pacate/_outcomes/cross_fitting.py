@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -88,8 +88,7 @@ def transform_outcome(
     additive = None
     if settings.cross_fitted:
         blocks = with_checked_folds(blocks, FOLDS, settings.seed, arms)
-        if settings.outcome_model == "additive":
-            assert isinstance(blocks, ArrayBlocks)
+        if settings.outcome_model == "additive" and isinstance(blocks, ArrayBlocks):
             additive = fit_additive(blocks.rows, settings.coded_controls or ())
         blocks = _cross_fit(blocks, sample, settings, arms, raw, additive)
     if settings.has_takeup and settings.outcome_model is None and settings.supplied:
@@ -126,11 +125,19 @@ def _cross_fit(
     """Fill in each row's propensities and predicted outcomes from the other folds."""
     coded = settings.coded_controls
 
+    if settings.outcome_model == "additive" and additive is None:
+        return _additive_from_sample(blocks, coded or (), settings.has_takeup)
+    encoding = None
+    if coded is not None and not isinstance(blocks, ArrayBlocks):
+        # All the partitions must share one encoding.
+        encoding = LinearEncoding.learn(controls_of(blocks.gathered().rows), coded)
+
     def linear(block: Block) -> Block:
         x = controls_of(block)
         if coded is None and not (settings.has_estimator and np.isnan(x).any()):
             return block
-        return replace(block, controls=LinearEncoding.learn(x, coded or ())(x))
+        encode = encoding or LinearEncoding.learn(x, coded or ())
+        return replace(block, controls=encode(x))
 
     def learner(argument: str, block: Block) -> Learner:
         return Learner(
@@ -174,6 +181,23 @@ def _cross_fit(
     return blocks.map(
         lambda b: replace(b, takeup_baseline=baseline(_takeup_as_outcome(b)))
     )
+
+
+def _additive_from_sample(
+    blocks: Blocks, categorical: Collection[int], takeup: bool
+) -> Blocks:
+    """Fit the folds' models to a sample of a cluster's rows, and predict them all."""
+    sample = blocks.gathered().rows
+    models = {"baseline": fit_additive(sample, categorical).folds}
+    if takeup:
+        taken = _takeup_as_outcome(sample)
+        models["takeup_baseline"] = fit_additive(taken, categorical).folds
+
+    def predicted(block: Block) -> Block:
+        found = {name: m.outcomes(block, m.score(block)) for name, m in models.items()}
+        return replace(block, **found)
+
+    return blocks.map(predicted)
 
 
 def _takeup_as_outcome(block: Block) -> Block:

@@ -1,0 +1,74 @@
+"""The default model on Dask: from all the rows, and by way of a sample."""
+
+import pickle
+
+import numpy as np
+import pytest
+from helpers import bayesian, close, raw_trial, three_arms, trial
+
+dask = pytest.importorskip("dask")
+dd = pytest.importorskip("dask.dataframe")
+
+
+@pytest.fixture(autouse=True)
+def _one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@pytest.fixture
+def sampled(monkeypatch):
+    monkeypatch.setattr("pacate._backends.blocks._GATHERED_CELLS", 0)
+    monkeypatch.setattr("pacate._backends.blocks._FEWEST_GATHERED", 3000)
+
+
+def test_raw_columns_give_the_rule_in_memory_and_a_report():
+    data, holdout = raw_trial(), raw_trial(seed=1)
+    res, lazy = (bayesian(d, "y ~ .") for d in (data, dd.from_pandas(data, 3)))
+    assert lazy.left_out == res.left_out
+    close(lazy.predict(holdout), res.predict(holdout), 1e-6)
+    close(lazy.ate().summary_frame(), res.ate().summary_frame(), 1e-6)
+    report = lazy.report(dd.from_pandas(holdout, 2), share=0.25)
+    found = res.evaluate(holdout, share=0.25)
+    assert report.verdict == "target" and "Web" in str(report)
+    close(report.evaluation.value, found.value, 0, found.se / 2)
+    assert str(pickle.loads(pickle.dumps(lazy)).summary()) == str(lazy.summary())
+
+
+@pytest.mark.parametrize(
+    "design",
+    [
+        {},
+        {"outcome_model": None, "weights": "weight", "margin": 1e6, "cost": 1e6},
+        {"outcome_model": "linear", "margin": "price", "freq_weights": "count"},
+        {"groups": "store", "strata": "region"},
+        {"takeup": "took"},
+    ],
+)
+def test_a_sample_only_chooses_the_candidates(sampled, design):
+    data = trial(24_000).eval("count = week % 2 + 1")
+    data["took"] = data.w * (data.week > 9)
+    if "takeup" in design:
+        data["y"] += (data.took - data.w) * data.tau
+    if "groups" in design:  # each store has a slope of its own
+        data["y"] += data.w * data.x * np.cos(data.store) / 2
+    data = data.sort_values("w")
+    res, lazy = (bayesian(d, **design) for d in (data, dd.from_pandas(data, 4)))
+    new = trial(5000, 1)
+    assert (res.recommend(new) == lazy.recommend(new)).mean() >= 0.98
+    # A sample alone would have errors nearly three times as large.
+    ours, theirs = (r.get_prediction(new) for r in (lazy, res))
+    close(ours.se_mean.mean(), theirs.se_mean.mean(), 0.25)
+    gap = ours.predicted_mean - theirs.predicted_mean
+    assert np.sqrt(np.mean(gap**2)) < theirs.se_mean.mean()
+
+
+def test_several_arms_and_no_covariate(sampled):
+    data = three_arms(18_000).sort_values("w")
+    for formula in ("y ~ x + z + region", "y ~ 1"):
+        res, lazy = (
+            bayesian(d, formula, control="none")
+            for d in (data, dd.from_pandas(data, 5))
+        )
+        close(lazy.predict(data).mean(), res.ate().value, 0, 0.01)
+        assert (res.recommend(data) == lazy.recommend(data)).mean() >= 0.98
