@@ -88,18 +88,22 @@ def fit_trial(
         pieces_of_score(own, stored, baseline.out_of_fold, units, _BASELINE_KNOTS)
     )
     step()
-    arms = []
-    for arm in range(1, len(rows.cost) + 1):
-        predicted = np.asarray(rows.baseline) if trial.adjusted else baseline.by_arm
-        contrast = _contrast(rows, predicted, baseline.out_of_fold, takeup, arm)
+    predicted = np.asarray(rows.baseline) if trial.adjusted else baseline.by_arm
+
+    def contrast(arm: int) -> Contrast:
+        found = _contrast(rows, predicted, baseline.out_of_fold, takeup, arm)
         # Weights that add up to the number of units keep the sums near 1.
-        scale = units_of(contrast.rows).sum() / contrast.weights.sum()
-        contrast = replace(contrast, weights=contrast.weights * scale)
-        found = _search(contrast, arm, pieces, baseline, indexed)
+        scale = units_of(found.rows).sum() / found.weights.sum()
+        return replace(found, weights=found.weights * scale)
+
+    def fit_arm(arm: int) -> ArmFit:
+        found = _search(contrast(arm), arm, pieces, baseline, indexed)
         if population is not None:
             found = _on_all_rows(found, population, baseline.folds, arm)
-        arms.append(_settle(found, own))
         step()
+        return _settle(found, own)
+
+    arms = [fit_arm(arm) for arm in range(1, len(rows.cost) + 1)]
     return TrialFit(baseline, arms, own)
 
 

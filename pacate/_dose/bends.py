@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Iterable
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -17,6 +18,7 @@ from pacate.exceptions import InferenceWarning
 
 _MOST_KNOTS = 12  # past which no interval is divided
 _FEWEST_BETWEEN = 30  # rows between a new knot and the one below
+_TERMS_AT_ONCE = 6
 _KNOT_Z, _WARNING_Z = 3.5, 4.5
 _BEND_SHARES = [0.01, 0.02, 0.05, *np.arange(1, 10) / 10, 0.95, 0.98]
 
@@ -52,11 +54,17 @@ class LackOfFit:
         inverse = np.linalg.pinv(gram / unit / unit.T, 1e-12, hermitian=True)
         return values - (inverse @ (weighted @ values.T / unit) / unit).T @ terms
 
-    def statistics(self, curve: Curve, directions: Array) -> Array:
-        """Return the absolute z of each of some (directions, rows) terms."""
-        rows, basis = self._rows, self._within_strata(curve(self._rows.dose))
+    def statistics(self, curve: Curve, terms: Iterable[Array]) -> Array:
+        """Return the absolute z of each further term. Few at once save memory."""
+        basis = self._within_strata(curve(self._rows.dose))
         residual = self._residuals(self._outcome, basis)[0]
-        given = self._within_strata(directions)
+        terms, found = iter(terms), []
+        while batch := [*itertools.islice(terms, _TERMS_AT_ONCE)]:
+            found.append(self._statistics(np.array(batch), basis, residual))
+        return np.concatenate(found)
+
+    def _statistics(self, terms: Array, basis: Array, residual: Array) -> Array:
+        rows, given = self._rows, self._within_strata(terms)
         added = self._residuals(given, basis)
         scores = added * residual
         if rows.groups is None:
@@ -85,8 +93,8 @@ class LackOfFit:
             tried = [(at, division) for division in divisions for at in division]
             if not tried:
                 break
-            bumps = [_bump(spline.knots, at, self._rows.dose) for at, _ in tried]
-            z = self.statistics(spline, np.array(bumps))
+            bumps = (_bump(spline.knots, at, self._rows.dose) for at, _ in tried)
+            z = self.statistics(spline, bumps)
             if z.max() < _KNOT_Z:
                 break
             _, division = tried[z.argmax()]
@@ -112,7 +120,9 @@ class LackOfFit:
         """Warn if a bend anywhere would plainly improve the curve."""
         shares = np.cumsum(self._units) / self._units.sum()
         bends = np.unique(self._levels[np.searchsorted(shares, _BEND_SHARES)])
-        z = self.statistics(curve, np.maximum(bends[:, None] - self._rows.dose, 0))
+        z = self.statistics(
+            curve, (np.maximum(at - self._rows.dose, 0) for at in bends)
+        )
         if z.max() < _WARNING_Z:
             return
         cure = 'Use response="spline", or add terms to it.'

@@ -236,9 +236,12 @@ class FlexibleCurve:
 
         def by(rows: DosedRows) -> tuple[Projection, Array, float]:
             projection = Projection(rows, self._doses, self.spline, self._adjust)
-            values = np.array([projection.effects(c) for c in contrasts])
-            centred = values - np.average(values, 1, rows.weights)[:, None]
-            return projection, values, (rows.weigh_for_squares(centred) ** 2).sum()
+            values, variance = np.empty((len(contrasts), len(rows))), 0.0
+            for own, contrast in zip(values, contrasts, strict=True):
+                own[:] = projection.effects(contrast)
+                centred = own - np.average(own, weights=rows.weights)
+                variance += (rows.weigh_for_squares(centred) ** 2).sum()
+            return projection, values, variance
 
         projection, values, variance = by(rows)
         if np.ptp(rows.design, axis=1).any():
