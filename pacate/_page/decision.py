@@ -28,7 +28,7 @@ class Choice(NamedTuple):
 
     options: Sequence[Option]
     nobs: int
-    limit: str | None  # in words, if one cuts the list short
+    limit: str | None  # in words, if one cuts a list short
     units: str  # of profit, as words to follow a figure
 
     def total(self, estimate: Estimate, sign: int = 1) -> str:

@@ -9,6 +9,7 @@ from pacate._inference.estimate import Estimate
 from pacate._page.decision import Choice, Option
 from pacate._page.document import percent, rounded
 from pacate._policy.evaluation import Evaluation
+from pacate._typing import Array
 
 NOTHING = Estimate(0.0, 0.0)
 
@@ -20,6 +21,47 @@ def profit_units(info: ExperimentInfo) -> str:
 
 def row_of(profits: Estimate, name: str) -> Estimate:
     return Estimate(float(profits.value[name]), float(profits.se[name]), profits.df)
+
+
+def _reach(found: Evaluation, spend: float) -> tuple[float, str]:
+    """Return the share that can get an arm of this total spend, and what limits it."""
+    budget, share = found._limits
+    affordable = 1.0 if budget is None or spend <= budget else budget / spend
+    allowed = 1.0 if share is None else share
+    return min((affordable, "the budget"), (allowed, "the share"))
+
+
+def _limit_exceeded(found: Evaluation, spend: float) -> str | None:
+    share, limit = _reach(found, spend)
+    return limit if share < 1 - 1e-9 else None
+
+
+def _fullest_list(
+    found: Evaluation, spends: Array
+) -> tuple[str, Array, Estimate, Estimate]:
+    """Cut a blanket list down to limits that bar it, though the rule is within them.
+
+    Returns the limit, each arm's chance, the profit, and the rule's gain over it.
+    """
+    profits, names = found._profits, found._blanket_names
+    reach = [_reach(found, spend) for spend in spends]
+    best = max(
+        (k for k, spend in enumerate(spends) if _limit_exceeded(found, spend)),
+        key=lambda k: reach[k][0] * profits.value[f"{names[k]} vs none"],
+    )
+    (q, limit), name = reach[best], names[best]
+    rule, every, gap = (
+        row_of(profits, row)
+        for row in ("rule vs none", f"{name} vs none", f"rule vs {name}")
+    )
+    # The gain is (1 - q) rule + q gap, where rule - gap = every.
+    variance = (1 - q) * rule.se**2 + q * gap.se**2 - q * (1 - q) * every.se**2
+    return (
+        limit,
+        q * np.eye(len(spends))[best],
+        Estimate(q * every.value, q * every.se, profits.df),
+        Estimate(rule.value - q * every.value, max(variance, 0) ** 0.5, profits.df),
+    )
 
 
 def choice_among_arms(found: Evaluation) -> Choice:
@@ -35,12 +77,13 @@ def choice_among_arms(found: Evaluation) -> Choice:
     for arm, spend in zip(info.arms[1:], blanket.spends, strict=True):
         key = f"all {arm}" if info.spec.multi_arm else "all"
         name = f"Give everyone {arm}" if info.spec.multi_arm else f"{verb} everyone"
+        over = _limit_exceeded(found, spend)
         options.append(
             Option(
-                name=f"{name} (over {limit})" if limit else name,
+                name=f"{name} (over {over})" if over else name,
                 action=name,
                 profit=row_of(profits, f"{key} vs none"),
-                rule_over_it=None if limit else row_of(profits, f"rule vs {key}"),
+                rule_over_it=None if over else row_of(profits, f"rule vs {key}"),
                 share=1,
                 spend=spend,
                 outcome=outcomes[key],
@@ -50,6 +93,9 @@ def choice_among_arms(found: Evaluation) -> Choice:
         if (gain := option.rule_over_it) and gain.value == gain.se == 0:
             rule = option.profit
     chances, by_arm = blanket.chances, outcomes.to_numpy()[1:-1]
+    random, over_random = blanket.random, found.versus_random() if limit else None
+    if not limit and not all(option.rule_over_it for option in options):
+        limit, chances, random, over_random = _fullest_list(found, blanket.spends)
     if limit or 0 < chances.sum() < 1 - 1e-9:
         which = f" ({info.arms[1 + chances.argmax()]})" if info.spec.multi_arm else ""
         which = which if np.count_nonzero(chances) == 1 else ""
@@ -57,8 +103,8 @@ def choice_among_arms(found: Evaluation) -> Choice:
             Option(
                 name=f"A random list{which}",
                 action=f"{verb} as many rows as {limit} allows, and any will do{which}",
-                profit=blanket.random,
-                rule_over_it=found.versus_random() if limit else None,
+                profit=random,
+                rule_over_it=over_random,
                 share=chances.sum(),
                 spend=float(chances @ blanket.spends),
                 outcome=outcomes["none"] + chances @ (by_arm - outcomes["none"]),

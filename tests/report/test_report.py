@@ -7,11 +7,12 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import arms_model, bayesian, close, model, three_arms, trial
+from helpers import arms_model, bayesian, close, model, three_arms, transformed, trial
 
 import pacate
 from pacate._page import report as report_module
 from pacate._page.document import rounded, with_range
+from pacate._page.options import choice_among_arms
 from pacate.exceptions import DataWarning
 
 HOSTILE = ["<script>alert(1)</script>", '$100 - $200 & "more"', "W" * 150]
@@ -168,3 +169,25 @@ def test_in_a_browser(hostile_page):
         drawn = page.evaluate("[...document.images].map(image => image.naturalWidth)")
         browser.close()
     assert requests == [hostile_page.as_uri()] and drawn and all(drawn)
+
+
+@pytest.mark.parametrize("limits", [{"budget": 3200}, {"share": 0.8}])
+def test_it_never_advises_going_over_a_limit(no_plots, res, limits):
+    holdout = constant(3.0, 1)  # the rule stops short of the limit, but all rows pay
+    report = res.report(holdout, **limits)
+    assert report.evaluation.share < 0.8 and report.verdict == "all"
+    assert "any will do" in says(report) and "everyone (over the" in says(report)
+    random = choice_among_arms(report.evaluation).options[-2]
+    assert random.spend == pytest.approx(3200)
+    gains = (res.recommend(holdout) - 0.8) * (transformed(holdout) - 1)
+    close(random.rule_over_it.value, gains.mean())
+    close(random.rule_over_it.se, gains.std(ddof=0) / len(gains) ** 0.5)
+
+
+def test_an_arm_that_the_budget_covers_is_a_rival(no_plots):
+    res = arms_model(three_arms(), cost={"mail": 0.1, "call": 0.8}).fit()
+    holdout = three_arms(seed=1)
+    holdout["y"] += 9 * (holdout.w == "mail")
+    report = res.report(holdout, budget=600)
+    assert report.verdict == "all" and "Give everyone mail. That" in says(report)
+    assert "mail (over" not in says(report) and "call (over the budget)" in says(report)
