@@ -59,7 +59,8 @@ def judge(choice: Choice) -> Verdict:
     if gain.value <= _LEANING * gain.se:
         if _is_clear(rival.profit):
             return Verdict("all", rival, rival)
-        if all(option.profit.conf_int()[1] <= 0 for option in others):
+        barred = not any(option.share for option in (*rivals, rule)) and choice.limit
+        if barred or all(option.profit.conf_int()[1] <= 0 for option in others):
             return Verdict("none", nothing, rival)
     return Verdict("unclear", rule if gain.value > 0 else rival, rival)
 

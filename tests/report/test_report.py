@@ -191,3 +191,8 @@ def test_an_arm_that_the_budget_covers_is_a_rival(no_plots):
     report = res.report(holdout, budget=600)
     assert report.verdict == "all" and "Give everyone mail. That" in says(report)
     assert "mail (over" not in says(report) and "call (over the budget)" in says(report)
+
+
+def test_a_budget_of_nothing_leaves_no_doubt(no_plots, res):
+    report = res.report(trial(4000, 1), budget=0)
+    assert report.verdict == "none" and "larger trial" not in says(report)
