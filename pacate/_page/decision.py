@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -94,8 +95,15 @@ def _support(choice: Choice, verdict: Verdict) -> str:
     _, *others, rule = choice.options
     rival, gain = verdict.rival, verdict.rival.rule_over_it
     assert gain is not None
-    against = f'"{rival.name}"'
-    over = f"The rule's gain over {against} is {choice.total(gain)}"
+    doubt = rival
+    if verdict.word != "target" and _is_clear(gain):  # then another rival is the reason
+        doubt = next(
+            o
+            for o in choice.options
+            if o.rule_over_it and not _is_clear(o.rule_over_it)
+        )
+    assert doubt.rule_over_it is not None
+    over = f'The rule\'s gain over "{doubt.name}" is {choice.total(doubt.rule_over_it)}'
     if verdict.word == "target":
         beaten = [
             f'"{option.name}" by {choice.total(option.rule_over_it)}'
@@ -123,7 +131,17 @@ def _support(choice: Choice, verdict: Verdict) -> str:
             for o in (*(o for o in others if o.rule_over_it), rule)
         )
     else:
-        risk = max(gain.conf_int()[1], -rival.profit.conf_int()[0])
+        # Lists share their controls, so the error of independent ones is a safe one.
+        mine = rival.profit
+        alternatives = [
+            Estimate(
+                o.profit.value - mine.value, math.hypot(o.profit.se, mine.se), mine.df
+            )
+            for o in others
+            if o.rule_over_it and o is not rival
+        ]
+        ends = [each.conf_int()[1] for each in (gain, *alternatives)]
+        risk = max(*ends, -mine.conf_int()[0])
     return (
         f"{targeting if not same else blanket} If the guess is wrong, it very likely "
         f"gives up no more than {rounded(risk * choice.nobs, risk * choice.nobs)}. A "

@@ -10,7 +10,9 @@ import pytest
 from helpers import arms_model, bayesian, close, model, three_arms, transformed, trial
 
 import pacate
+from pacate._inference.estimate import Estimate
 from pacate._page import report as report_module
+from pacate._page.decision import Choice, Option, describe, judge
 from pacate._page.document import rounded, with_range
 from pacate._page.options import choice_among_arms
 from pacate.exceptions import DataWarning
@@ -196,3 +198,24 @@ def test_an_arm_that_the_budget_covers_is_a_rival(no_plots):
 def test_a_budget_of_nothing_leaves_no_doubt(no_plots, res):
     report = res.report(trial(4000, 1), budget=0)
     assert report.verdict == "none" and "larger trial" not in says(report)
+
+
+def support(rule, **rivals):
+    """Word the doubts, from each rival's profit and the rule's gain over it."""
+    rivals = {"none": ((0.0, 0.0), rule), **rivals}
+    options = [
+        Option(name, name, Estimate(*profit), Estimate(*gain))
+        for name, (profit, gain) in rivals.items()
+    ]
+    choice = Choice([*options, Option("rule", "rule", Estimate(*rule))], 1, None, "")
+    return describe(choice, judge(choice), True)[1].text
+
+
+def test_the_doubt_names_the_rival_that_is_not_beaten():
+    text = support((30.0, 20.0), all=((10.0, 22.0), (20.0, 5.0)))
+    assert 'gain over "none" is 30 (-9 to 69), so targeting is not shown' in text
+
+
+def test_the_risk_of_one_arm_counts_the_others():
+    mail, call = ((10.0, 6.0), (0.0, 0.0)), ((9.0, 8.0), (1.0, 9.0))
+    assert "no more than 19." in support((10.0, 6.0), mail=mail, call=call)
