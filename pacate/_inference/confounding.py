@@ -202,15 +202,28 @@ def _without(
     return Refittable(replace(source.rows, controls=controls), raw)
 
 
+def _margins(rows: Block) -> Array:
+    """Recover each row's margin, from its values in money and as they were."""
+    money, raw = np.asarray(rows.outcome)[None], np.asarray(rows.raw_outcome)[None]
+    if rows.baseline is not None and rows.raw_baseline is not None:
+        money = np.vstack([money, rows.baseline])
+        raw = np.vstack([raw, rows.raw_baseline])
+    size = np.abs(raw).sum(axis=0)
+    margins = (money * np.sign(raw)).sum(axis=0) / np.where(size > 0, size, 1)
+    # A row whose outcome and predictions are all 0 has kept no trace of its own.
+    return np.where(size > 0, margins, margins.sum() / max(np.count_nonzero(size), 1))
+
+
 def _refitted(
     source: Refittable, info: ExperimentInfo, contrasts: Callable[[Any], Contrasts]
 ) -> BiasMoments:
     rows, settings = source.rows, info.outcome_settings
     if rows.raw_outcome is not None:  # the models are of the outcome, not of money
-        rows = replace(rows, outcome=rows.raw_outcome)
+        rows = replace(rows, outcome=rows.raw_outcome, margin=_margins(rows))
     # Any trimming is done. Both fits must keep the same rows, so these are clipped.
     limit = settings.clip or settings.trim
-    settings = replace(settings, in_money=False, clip=limit, trim=None)
+    in_money = rows.margin is not None
+    settings = replace(settings, in_money=in_money, clip=limit, trim=None)
     blocks = ArrayBlocks(rows)
     refit = transform_outcome(
         blocks,

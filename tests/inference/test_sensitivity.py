@@ -245,3 +245,23 @@ def test_in_a_plain_trial_every_group_has_the_average_effect():
         found = res.ate(among=among)
         pd.testing.assert_series_equal(found.value, res.ate().value)
         close(found.se, res.ate().se, 1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::pacate.exceptions.DataWarning")
+@pytest.mark.parametrize("evaluated", [False, True])
+def test_a_benchmark_is_measured_in_money(evaluated):
+    def strength(margin):
+        data = observed().assign(dear=lambda d: 1.0 * (d.price > 1))
+        noise = np.random.default_rng(3).normal(size=len(data))
+        # x explains more of the outcome where the margin is high.
+        data["y"] = 0.3 * data.x * data.dear + data.w + noise
+        data = data.eval("margin = 0.01 + dear")
+        res = model(data, margin=margin, cost=-9, sigma=np.inf, **LOGIT).fit()
+        found = res.evaluate(cv=3) if evaluated else res
+        return found.sensitivity(benchmark="x").benchmark.iloc[0]
+
+    plain = strength(1)
+    close(strength(-2)[:3], plain[:3] * [1, 1, -1])
+    # The linear model finds a slope of 0.15. It removes 0.3^2 - 0.15^2 of the
+    # variance in the dear rows, and a third as much on average.
+    assert strength("margin").cf_y > 2 * plain.cf_y
