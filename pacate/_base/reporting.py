@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from pacate._base.call import _text
 from pacate._frames import columns as col
 from pacate._page import report as page
 from pacate._page.document import Paragraph, Part, Picture, percent
@@ -54,7 +55,7 @@ def report_on_arms(
         who=who,
         checks=[res.checks(), found.checks()],
         limits=_hidden_confounding(res, found),
-        call=reproducing_call(res, holdout, limits),
+        call=reproducing_call(res, holdout, {**limits, "cost": cost}),
     )
     return page.write_report(findings)
 
@@ -142,7 +143,9 @@ def reproducing_call(res: Any, holdout: Data | None, limits: Keywords) -> str:
         else f"{name}.from_formula({model.formula!r}, trial"
     )
     given = ["holdout"] * (holdout is not None)
-    given += [f"{key}={value!r}" for key, value in limits.items() if value is not None]
+    given += [
+        f"{key}={_text(value)}" for key, value in limits.items() if value is not None
+    ]
     arguments = textwrap.wrap(
         "\0".join(model._keywords).replace(" ", "\1").replace("\0", ", "),
         74,

@@ -219,3 +219,8 @@ def test_the_doubt_names_the_rival_that_is_not_beaten():
 def test_the_risk_of_one_arm_counts_the_others():
     mail, call = ((10.0, 6.0), (0.0, 0.0)), ((9.0, 8.0), (1.0, 9.0))
     assert "no more than 19." in support((10.0, 6.0), mail=mail, call=call)
+
+
+def test_its_call_keeps_the_holdouts_cost(no_plots, res):
+    report = res.report(trial(4000, 1), budget=np.float64(900), cost=2.0)
+    assert str(report).endswith(".report(holdout, budget=900.0, cost=2.0)")
