@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import contextlib
 import importlib.util
 import inspect
 import math
 import sys
+import threading
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from decimal import Decimal
 from numbers import Integral, Real
 from types import ModuleType
@@ -59,14 +61,36 @@ def require(module: str, feature: str) -> ModuleType:
         ) from error
 
 
-def progress_bar(total: int | None, label: str, show: bool) -> Any:
-    """Return a bar that appears after a second, on a terminal or in a notebook."""
+@contextlib.contextmanager
+def progress_bar(total: int | None, label: str, show: bool = True) -> Iterator[Any]:
+    """Yield a bar that appears after a second, on a terminal or in a notebook.
+
+    Its clock runs between updates, so a long step shows too.
+    """
     notebook = "ipykernel" in sys.modules
     widgets = notebook and is_installed("ipywidgets")
     tqdm = importlib.import_module("tqdm.auto" if widgets else "tqdm").tqdm
     # None leaves it to tqdm, which stays silent unless stderr is a terminal.
     disable = True if not show else False if notebook else None
-    return tqdm(total=total, desc=label, disable=disable, delay=1, leave=False)
+    form = "{desc} [{elapsed}]" if total is None else None
+    options = {"disable": disable, "delay": 1, "leave": False, "miniters": 0}
+    with tqdm(total=total, desc=label, bar_format=form, **options) as bar:
+        if bar.disable:
+            yield bar
+            return
+        finished = threading.Event()
+
+        def keep_time() -> None:
+            while not finished.wait(0.5):
+                bar.update(0)
+
+        clock = threading.Thread(target=keep_time, daemon=True)
+        clock.start()
+        try:
+            yield bar
+        finally:
+            finished.set()
+            clock.join()
 
 
 def draw_seed(rng: Seed) -> int:

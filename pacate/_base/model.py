@@ -21,7 +21,7 @@ from pacate._frames import columns as col
 from pacate._inference.first_stage import FirstStage
 from pacate._inference.overlap import Overlap
 from pacate._typing import Data, EvalEnv, Frame, Keywords, Scope
-from pacate._util import check_sigma
+from pacate._util import check_sigma, progress_bar
 from pacate.distributions import Threshold, Uniform, _resolve
 from pacate.exceptions import NotApplicableError
 
@@ -91,14 +91,15 @@ class BaseModel:
                 "ProfitAlignedCATE, or subtract the cost paid from the outcome and fit "
                 "the offer's effect with cost=0."
             )
-        if call is None:
-            experiment = read_arrays(endog, exog, spec, subset, self._reader)
-        else:
-            experiment = read_formula(
-                call.formula, call.data, spec, call.scope, subset, self._reader
-            )
-        if experiment.info.dotted:
-            refuse_dotted_outcomes(experiment, self._inspection.draw(experiment))
+        with progress_bar(None, "Reading the trial"):
+            if call is None:
+                experiment = read_arrays(endog, exog, spec, subset, self._reader)
+            else:
+                experiment = read_formula(
+                    call.formula, call.data, spec, call.scope, subset, self._reader
+                )
+            if experiment.info.dotted:
+                refuse_dotted_outcomes(experiment, self._inspection.draw(experiment))
         self._keywords = keyword_texts({**keywords, "subset": subset})
         self.formula = None if call is None else call.formula
         self._experiment, self._info = experiment, experiment.info

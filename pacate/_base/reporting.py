@@ -26,8 +26,13 @@ _DASK_ROWS = 50_000  # on which to describe the rule
 
 
 def report_on_arms(
-    res: Any, found: Evaluation, holdout: Data | None, limits: Keywords, cost: Any
+    res: Any,
+    found: Evaluation,
+    holdout: Data | None,
+    limits: Keywords,
+    keywords: Keywords,
 ) -> page.Report:
+    cost = keywords.get("cost")
     kind = "spend" if (found._info.sample.cost.high > 0).any() else "profit"
     curve = page.picture(partial(found.plot, kind), "Profit as the list grows")
     if curve:
@@ -38,7 +43,8 @@ def report_on_arms(
         curve.append(Paragraph(caption, "small"))
     with _quietly():
         who = [*_rule_in_words(res, found, holdout, limits, cost), *res._reasons()]
-        for name in _leading_columns(res):
+        # These plots show the model's own cost.
+        for name in _leading_columns(res) if cost is None else []:
             who += page.picture(partial(res.plot_cate, name), f"The effect by {name}")
     if isinstance(who[-1], Picture):
         caption = (
@@ -55,7 +61,7 @@ def report_on_arms(
         who=who,
         checks=[res.checks(), found.checks()],
         limits=_hidden_confounding(res, found),
-        call=reproducing_call(res, holdout, {**limits, "cost": cost}),
+        call=reproducing_call(res, holdout, {**limits, **keywords}),
     )
     return page.write_report(findings)
 

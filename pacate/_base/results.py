@@ -43,7 +43,7 @@ from pacate._policy.rule import TargetingRule
 from pacate._report.covariate import fitted_covariates
 from pacate._report.tables import preview
 from pacate._typing import Array, Data, FilePath, Json, Keywords, PerArm, Scope
-from pacate._util import check_count
+from pacate._util import check_count, progress_bar
 from pacate.exceptions import DataError
 
 
@@ -187,7 +187,7 @@ class BaseResults(AverageEffects):
         cv : int
             Number of folds, if there is no holdout.
         progress : bool
-            Show a progress bar during cross-validation.
+            Show progress on a terminal or in a notebook.
         **keywords
             What differs in the holdout, or was given to the model as an array:
             ``outcome``, ``treatment``, ``propensity``, ``cost``, ``margin``,
@@ -209,7 +209,13 @@ class BaseResults(AverageEffects):
         if holdout is None:
             refuse_without_holdout([name for name in keywords if name != "cost"])
             return self._cross_validate(folds, keywords.get("cost"), limits, progress)
-        experiment = self._read_holdout(holdout, keywords, capture_scope(0))
+        scope = capture_scope(0)
+        with progress_bar(None, "Evaluating", progress):
+            return self._on_holdout(
+                self._read_holdout(holdout, keywords, scope), limits
+            )
+
+    def _on_holdout(self, experiment: Experiment, limits: Limits) -> Evaluation:
         rule, info = self._rule, experiment.info
         if (rule.takeup is None) == info.outcome_settings.has_takeup:
             raise DataError(
@@ -303,7 +309,7 @@ class BaseResults(AverageEffects):
         budget, share : float, optional
             Limits on the list, for the rows that are evaluated.
         progress : bool
-            Show a progress bar during cross-validation.
+            Show progress on a terminal or in a notebook.
         **keywords
             What differs in the holdout, as for ``evaluate``.
 
@@ -324,7 +330,7 @@ class BaseResults(AverageEffects):
             holdout, budget=budget, share=share, progress=progress, **keywords
         )
         limits = {"budget": budget, "share": share}
-        return report_on_arms(self, found, holdout, limits, keywords.get("cost"))
+        return report_on_arms(self, found, holdout, limits, keywords)
 
     def _reasons(self) -> list[Part]:
         """Return a report's table of what the effect varies with."""

@@ -72,10 +72,9 @@ def fit_trial(
     trial: Trial,
     takeup: Takeup | None = None,
     indexed: bool = True,
-    step: Callable[[], object] = int,
     population: Population | None = None,
 ) -> TrialFit:
-    """Fit the baseline, and then each arm. ``step`` is called after each of them.
+    """Fit the baseline, and then each arm.
 
     If the trial is a sample of a ``population``, it only chooses the candidates.
     """
@@ -87,7 +86,6 @@ def fit_trial(
     pieces.append(
         pieces_of_score(own, stored, baseline.out_of_fold, units, _BASELINE_KNOTS)
     )
-    step()
     predicted = np.asarray(rows.baseline) if trial.adjusted else baseline.by_arm
 
     def contrast(arm: int) -> Contrast:
@@ -100,7 +98,6 @@ def fit_trial(
         found = _search(contrast(arm), arm, pieces, baseline, indexed)
         if population is not None:
             found = _on_all_rows(found, population, baseline.folds, arm)
-        step()
         return _settle(found, own)
 
     arms = [fit_arm(arm) for arm in range(1, len(rows.cost) + 1)]

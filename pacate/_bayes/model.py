@@ -29,7 +29,7 @@ from pacate._inference.unmoved import levels_of, unmoved_levels
 from pacate._outcomes.cross_fitting import FOLDS
 from pacate._pickling.state import public
 from pacate._typing import Data, EvalEnv, Frame
-from pacate._util import check_flag
+from pacate._util import check_flag, progress_bar
 
 
 @public("pacate")
@@ -126,13 +126,12 @@ class BayesianCATE(BaseModel):
         """
         check_flag("progress", progress)
         experiment = self._experiment_for("fit")
-        rows, whole = experiment.blocks.gathered()
-        population = None if whole else experiment.folded(FOLDS)
         takeup = None if self._first_stage is None else self._first_stage.expected
-        fitted = fit_rule(
-            rows, self._info, takeup, experiment.additive, progress, population
-        )
-        return BayesianResults(self, fitted)
+        with progress_bar(None, "Fitting", progress):
+            rows, whole = experiment.blocks.gathered()
+            population = None if whole else experiment.folded(FOLDS)
+            fitted = fit_rule(rows, self._info, takeup, experiment.additive, population)
+            return BayesianResults(self, fitted)
 
 
 def _average_first_stage(experiment: Experiment) -> FirstStage:

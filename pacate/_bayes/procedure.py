@@ -17,7 +17,6 @@ from pacate._outcomes.additive import Baseline
 from pacate._outcomes.cross_fitting import FOLDS, with_checked_folds
 from pacate._outcomes.features import FeatureModel, FeatureSum
 from pacate._typing import Array
-from pacate._util import progress_bar
 
 
 class Fitted(NamedTuple):
@@ -35,7 +34,6 @@ def fit_rule(
     info: ExperimentInfo,
     takeup: ExpectedTakeup | None,
     baseline: Baseline | None = None,
-    progress: bool = False,
     population: Blocks | None = None,
 ) -> Fitted:
     """Fit the effects, and how take-up varies about its given average.
@@ -67,17 +65,14 @@ def fit_rule(
         categorical=info.design.coded_levels or (),
         adjusted=rows.baseline is not None and not own_model,
     )
-    with (
-        single_threaded_blas(),
-        progress_bar(len(info.arms), "Fitting", progress) as bar,
-    ):
+    with single_threaded_blas():
         expected = None
         if takeup is not None:
             takeup, expected = _fit_takeup(trial, takeup)
         every = None
         if population is not None:
             every = Population(population.map(prepared), takeup)
-        fit = fit_trial(trial, expected, step=bar.update, population=every)
+        fit = fit_trial(trial, expected, population=every)
     effects = replace(_as_model(fit), margin=margin, margin_input=margin_input)
     average = np.average(
         np.broadcast_to(margins(rows), len(rows)), weights=rows.weights

@@ -27,7 +27,7 @@ from pacate._linear.design_checks import checked_moments
 from pacate._linear.model import LinearModel
 from pacate._pickling.state import public
 from pacate._typing import Columns, Data, EvalEnv, Frame, PerRow, Seed
-from pacate._util import check_sigma, refused
+from pacate._util import check_sigma, progress_bar, refused
 from pacate.exceptions import NotApplicableError
 
 _SAMPLED_ROWS = 5000  # for the share that gets more than the lowest dose
@@ -132,9 +132,10 @@ class DoseCATE(LinearModel[DoseResults]):
         }
         raw = self._read(endog, exog, _formula, subset, shared)
         scope = {"np": np} if _formula is None else _formula.scope
-        fit = dose_experiment(
-            raw, options["response"], partial(costs_of, function), scope
-        )
+        with progress_bar(None, "Learning the curve"):
+            fit = dose_experiment(
+                raw, options["response"], partial(costs_of, function), scope
+            )
         self._experiment, self._info = fit.experiment, fit.experiment.info
         self._objective, self._flexible = fit.objective, fit.flexible
         costs = costs_of(function, fit.candidates)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pacate._backends.blocks import sum_by_code
 from pacate._base.reporting import reproducing_call
@@ -16,7 +17,7 @@ from pacate._page import report as page
 from pacate._page.decision import Choice, Option
 from pacate._page.document import Grid, Paragraph, percent, rounded
 from pacate._page.options import NOTHING, profit_units, row_of
-from pacate._typing import Data
+from pacate._typing import Array, Data, Keywords
 
 
 def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Means:
@@ -41,7 +42,11 @@ def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Mea
 
 
 def report_on_doses(
-    res: Any, found: DoseEvaluation, holdout: Data | None, budget: float | None
+    res: Any,
+    found: DoseEvaluation,
+    holdout: Data | None,
+    budget: float | None,
+    keywords: Keywords,
 ) -> page.Report:
     profits, name, lowest = (
         found._profits,
@@ -68,18 +73,11 @@ def report_on_doses(
         ),
         Option("The rule", f"{own}, for a spend of {rounded(found.spend)}", rule),
     ]
-    doses = res.recommend(holdout, budget=budget, rng=0).dropna()
-    ends = np.unique(np.quantile(doses, np.linspace(0, 1, 6), method="lower"))
-    bands = doses.groupby(np.searchsorted(ends[:-1], doses)).agg(["min", "max", "size"])
-    rows = [
-        [
-            " to ".join(dict.fromkeys(map(rounded, (low, high)))),
-            f"{size:,} ({percent(size / len(doses))})",
-        ]
-        for low, high, size in bands.itertuples(index=False)
-    ]
+    terms = {key: keywords.get(key) for key in ("cost", "menu")}
+    doses = res.recommend(holdout, budget=budget, rng=0, **terms)
     curve = []
-    if holdout is not None or res.model._experiment is not None:
+    own_terms = all(value is None for value in terms.values())  # which the plot shows
+    if own_terms and (holdout is not None or res.model._experiment is not None):
         curve = page.picture(
             lambda ax: res.plot_response(holdout, ax=ax), "Profit by dose"
         )
@@ -90,9 +88,22 @@ def report_on_doses(
         source=found.source,
         choice=Choice(options, found.nobs, None, profit_units(res._info)),
         curve=[note, *curve, *page.unless_plotted()],
-        who=[Grid([f"The rule's {name}", "Rows"], rows), *res._reasons()],
+        who=[_doses_given(name, doses, res._rows(holdout).counts()), *res._reasons()],
         checks=[res.checks(), found.checks()],
         limits=[],
-        call=reproducing_call(res, holdout, {"budget": budget}),
+        call=reproducing_call(res, holdout, {"budget": budget, **keywords}),
     )
     return page.write_report(findings)
+
+
+def _doses_given(name: str, doses: pd.Series, counts: Array) -> Grid:
+    """Count the rows in up to five bands of the rule's doses."""
+    given = pd.DataFrame({"dose": doses.to_numpy(), "units": counts}).dropna()
+    ends = np.unique(np.quantile(given["dose"], np.linspace(0, 1, 6), method="lower"))
+    rows = []
+    for _, band in given.groupby(np.searchsorted(ends[:-1], given["dose"])):
+        span = dict.fromkeys(map(rounded, (band["dose"].min(), band["dose"].max())))
+        units = band["units"].sum()
+        share = percent(units / given["units"].sum())
+        rows.append([" to ".join(span), f"{units:,.0f} ({share})"])
+    return Grid([f"The rule's {name}", "Rows"], rows)

@@ -218,7 +218,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             Its ``"all"`` means one dose for all, and its ``"none"`` the lowest.
         """
         found = self.evaluate(holdout, budget=budget, progress=progress, **keywords)
-        return report_on_doses(self, found, holdout, budget)
+        return report_on_doses(self, found, holdout, budget, keywords)
 
     def get_prediction(  # type: ignore[override]
         self,

@@ -257,7 +257,7 @@ class LinearModel(BaseLinearModel, Generic[R]):
             model = model._with(_sigma=selection.sigma)
         sigma, problem = float(model.sigma), model._problem("fit")
         start = None if coef is None else Solution(coef, sigma, "converged")
-        with single_threaded_blas():
+        with single_threaded_blas(), progress_bar(None, "Fitting", progress):
             solution = solution or optimizer.solve(problem, alpha, sigma, start)
             fit = assess_fit(model, solution, alpha, method, kind, cov_kwds, progress)
         folded = self.sigma == "cv" or self._info.outcome_settings.cross_fitted

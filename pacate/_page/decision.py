@@ -78,9 +78,10 @@ def describe(choice: Choice, verdict: Verdict, sound: bool) -> list[Paragraph]:
         guess = lead[0].lower() + lead[1:]
         lead = f"The trial cannot tell what is best. Best guess: {guess}"
     key = (
-        "Figures in brackets are 95% intervals: the truth very likely lies between "
-        "them. A row is one customer, person or other unit of the trial. Profits are "
-        "over doing nothing, and scale with the number of rows."
+        "The rule is the model's way of picking whom to treat. Figures in brackets are "
+        "95% intervals: the truth very likely lies between them. A row is one "
+        "customer, person or other unit of the trial. Profits are over doing nothing, "
+        "and scale with the number of rows."
     )
     support = Paragraph(_support(choice, verdict))
     if not sound:
@@ -116,6 +117,8 @@ def _support(choice: Choice, verdict: Verdict) -> str:
     if same:
         targeting = "The rule agrees, and finds nothing to gain by targeting."
     if verdict.word == "all":
+        if choice.limit and gain.value > 0:
+            targeting += " Its list costs no more, though, and may well be the better."
         return f"This clearly beats doing nothing. {targeting}"
     best = max(others, key=lambda option: option.profit.value)
     blanket = f'"{best.name}" would earn {choice.total(best.profit)}.'
@@ -149,7 +152,7 @@ def _support(choice: Choice, verdict: Verdict) -> str:
     )
 
 
-def options_table(choice: Choice, verdict: Verdict, sound: bool) -> Grid:
+def options_table(choice: Choice, verdict: Verdict, sound: bool, outcome: str) -> Grid:
     options = choice.options
     outcomes = [option.outcome for option in options if option.outcome is not None]
     spread = max(outcomes, default=0) - min(outcomes, default=0)
@@ -160,8 +163,8 @@ def options_table(choice: Choice, verdict: Verdict, sound: bool) -> Grid:
     columns: dict[str, list] = {
         "Option": [option.name for option in options],
         "Rows treated": [o.share is not None and treated(o.share) for o in options],
-        "Total spend": [o.spend is not None and rounded(o.spend) for o in options],
-        "Mean outcome": [
+        "Cost": [o.spend is not None and rounded(o.spend) for o in options],
+        f"Mean {outcome}": [
             o.outcome is not None and rounded(o.outcome, spread or None)
             for o in options
         ],

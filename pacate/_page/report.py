@@ -121,12 +121,16 @@ def write_report(found: Findings) -> Report:
         decision = [Paragraph(alarm, "lead alarm"), *causes, *decision]
     who = [*found.who]
     if verdict.word != "target":
-        caveat = "The trial does not show that this rule beats a simpler choice."
+        caveat = (
+            "This is what the rule would do. The trial does not show that it beats a "
+            "simpler choice, so the decision above is what counts."
+        )
         who.insert(0, Paragraph(caveat))
-    table = options_table(choice, verdict, sound)
+    table = options_table(choice, verdict, sound, info.outcome_name)
+    worth = [Paragraph(_worth(info), "small")] if info.outcome_settings.in_money else []
     sections = [
         Section("The decision", decision),
-        Section("The options", [table, *found.curve]),
+        Section("The options", [table, *worth, *found.curve]),
         Section("Who is treated, and why", who),
         Section("The trial's health", _health(checks)),
         Section("Method and limits", [*_method(found), Code(found.call)]),
@@ -164,13 +168,20 @@ def _health(checks: pd.DataFrame) -> list[Part]:
     ]
 
 
+def _worth(info: ExperimentInfo) -> str:
+    margin = info.spec["margin"]
+    worth = rounded(margin) if isinstance(margin, float) else "each row's margin"
+    return (
+        f"In effects and profits, one unit of {info.outcome_name} is valued at {worth}."
+    )
+
+
 def _method(found: Findings) -> list[Part]:
     info = found.info
-    settings, margin = info.outcome_settings, info.spec["margin"]
+    settings = info.outcome_settings
     text = f"The outcome is {info.outcome_name}."
     if settings.in_money:
-        worth = rounded(margin) if isinstance(margin, float) else "each row's margin"
-        text += f" One unit of {info.outcome_name} is valued at {worth}."
+        text += f" {_worth(info)}"
     if settings.has_takeup:
         text += " The cost is paid only when the offer is taken up."
     text += f" Profits were estimated {_SOURCES[found.source]}."
@@ -222,8 +233,8 @@ def rule_in_words(explanation: Explanation) -> list[Part]:
     ]
     match = (
         f"These lines match the rule on {percent(explanation.agreement)} of rows; use "
-        "its own list to act. An effect is what treatment adds for one row, before its "
-        "cost."
+        "its own list, from recommend(), to follow it. An effect is what treatment "
+        "would add for one row, before its cost, whether or not the row is treated."
     )
     return [
         headline,
@@ -247,7 +258,12 @@ def drivers_in_words(drivers: pd.DataFrame) -> list[Part]:
         ]
         for name, row in likely.iterrows()
     ]
-    header = ["What changes the effect", "Compared", "Chance it is real", "By how much"]
+    header = [
+        "What changes the effect",
+        "Compared",
+        "Chance it goes this way",
+        "By how much",
+    ]
     parts: list[Part] = [Grid(header, rows, words=2, brief=False)]
     if any("baseline" in row[0] for row in rows):
         note = "The baseline is the outcome that a row would be expected to have."

@@ -255,3 +255,13 @@ def test_a_column_called_boosted_still_holds_predictions(data):
     named, other = (model(data, outcome_model=m).fit() for m in ("boosted", "guess"))
     close(named.params, other.params)
     assert "(boosted)" in str(boosted(data, "y ~ x").fit().summary())
+
+
+def test_few_rows_get_just_what_many_get():
+    data = trial(1500)
+    data["y"] += 3 * data.w * (data.region == "east") * (data.z > 2)
+    data["x"] = data.x.mask(data.week < 5)
+    res = BoostedCATE.from_formula("y ~ x + z + region", data, treatment="w").fit()
+    assert res._rule.effects.arms[0].trees
+    few = [res.predict(data[i : i + 20]) for i in range(0, 200, 20)]
+    assert np.concatenate(few).tolist() == res.predict(data)[:200].tolist()

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import threading
 
 import numpy as np
 import pytest
@@ -119,6 +120,30 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, terminal, show, hidden):
     monkeypatch.setattr(sys, "stderr", stream)
     with progress_bar(3, "Work", show) as bar:
         assert bool(bar.disable) == hidden
+
+
+def test_a_long_step_shows_without_an_update(monkeypatch):
+    shown = threading.Event()
+    methods = {"isatty": lambda self: True, "write": lambda self, text: shown.set()}
+    monkeypatch.setattr(sys, "stderr", type("Stream", (io.StringIO,), methods)())
+    with progress_bar(None, "Work"):
+        assert not shown.is_set() and shown.wait(30)
+
+
+@pytest.mark.parametrize(
+    "design", [{"weights": "weight", "margin": 1e4, "cost": 1e4}, {"takeup": "took"}]
+)
+def test_single_precision_gives_the_same_path(design, monkeypatch):
+    data = trial(6000).eval("took = w * (week > 4)").eval("y = y + w * x**2 / 4")
+    built = model(data, outcome_model="linear", **design)
+    exact = built.select_sigma()
+    monkeypatch.setattr("pacate._fitting.single_precision._FEWEST_ROWS", 0)
+    rough = built.select_sigma()
+    assert rough.sigma == exact.sigma
+    close(rough.fit().params, exact.fit().params)
+    gaps = (rough.table.profit - exact.table.profit).abs() / exact.table.se
+    assert gaps.count() > 6 and gaps.max() < 0.05
+    assert not rough.table.effective_nobs.equals(exact.table.effective_nobs)
 
 
 @pytest.mark.parametrize("noise", [0.1, 3])

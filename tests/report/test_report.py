@@ -224,3 +224,13 @@ def test_the_risk_of_one_arm_counts_the_others():
 def test_its_call_keeps_the_holdouts_cost(no_plots, res):
     report = res.report(trial(4000, 1), budget=np.float64(900), cost=2.0)
     assert str(report).endswith(".report(holdout, budget=900.0, cost=2.0)")
+
+
+def test_the_doses_listed_are_those_evaluated(no_plots):
+    data = trial(3000).assign(dose=lambda d: d.w * (1 + d.week % 2), n=2)
+    res = pacate.DoseCATE.from_formula(
+        "y ~ x", data, dose="dose", cost=0.2, sigma=np.inf, freq_weights="n"
+    ).fit()
+    text = says(res.report(cost=0.9, menu=[0, 2]))
+    given = 2 * (res.recommend(cost=0.9, menu=[0, 2]) == 2).sum()
+    assert f" 2 {given:,} (" in text and ".report(cost=0.9, menu=[0, 2])" in text
