@@ -1,6 +1,6 @@
 """Fit, evaluate and list Parquet files larger than memory, on two workers of 2 GB.
 
-    python examples/benchmark/out_of_core.py [--rows 50000000]
+    python examples/benchmark/out_of_core.py [--rows 20000000] [--linear]
 
 Needs the extra dask, and 160 bytes of temporary disk space a row.
 """
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from distributed import Client, LocalCluster
 
-from pacate import ProfitAlignedCATE
+from pacate import BayesianCATE, ProfitAlignedCATE
 
 PARTITION = 500_000
 TRUTH = pd.Series(np.linspace(-0.3, 0.3, 19)).add_prefix("x")
@@ -44,8 +44,10 @@ def peak_gigabytes():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rows", type=int, default=50_000_000)
-    parts = max(parser.parse_args().rows // PARTITION, 1)
+    parser.add_argument("--rows", type=int, default=20_000_000)
+    parser.add_argument("--linear", action="store_true", help="not the default model")
+    args = parser.parse_args()
+    parts = max(args.rows // PARTITION, 1)
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -70,25 +72,23 @@ if __name__ == "__main__":
             )
             return result
 
-        def fit(sigma):
-            formula = "y ~ " + " + ".join(TRUTH.index)
-            design = {"treatment": "w", "propensity": 0.5, "cost": 1.0, "sigma": sigma}
-            return ProfitAlignedCATE.from_formula(formula, data, **design).fit()
-
-        timed("fit, fixed sigma", lambda: fit(0.5))
-        res = timed("fit, cross-validated", lambda: fit("cv"))
-        print(timed("evaluation", lambda: res.evaluate(data)))
+        formula = "y ~ " + " + ".join(TRUTH.index)
+        build = ProfitAlignedCATE if args.linear else BayesianCATE
+        design = {"treatment": "w", "propensity": 0.5, "cost": 1.0}
+        res = timed("fit", lambda: build.from_formula(formula, data, **design).fit())
+        # New rows, a tenth as many.
+        holdout = dd.from_map(partition, range(parts, parts + max(parts // 10, 1)))
+        print("Verdict:", timed("report", lambda: res.report(holdout)).verdict)
         budget = res.nobs / 10
         listed = timed(
             "list under a budget",
             lambda: res.recommend(data, budget=budget).sum().compute(),
         )
-        print(
-            f"{res.nobs:,} rows x {len(res.params)}; a budget of {budget:,.0f} lists "
-            f"{listed:,}"
-        )
-        errors = (res.params - TRUTH) / res.bse
-        print(f"Largest error of a slope: {errors.abs().max():.2f} standard errors")
+        print(f"{res.nobs:,} rows; a budget of {budget:,.0f} lists {listed:,}")
+        new = partition(2 * parts)
+        truth = 1 + new[TRUTH.index] @ TRUTH
+        error = np.sqrt(np.mean((res.predict(new) - truth) ** 2))
+        print(f"Root mean square error of the effects: {error:.4f}")
         print(
             f"Peak memory of a worker: {max(client.run(peak_gigabytes).values()):.2f} "
             "GB"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, Generic, NamedTuple, Self, TypeVar
 
@@ -289,6 +289,10 @@ class Blocks(ABC, Generic[B]):
     @abstractmethod
     def map_numbered(self, step: Callable[[B, int], C]) -> Blocks[C]:
         """Do as ``map`` does, also passing the number of each whole partition."""
+
+    def keeping(self, fields_of: Callable[[B], Mapping[str, Array]]) -> Blocks[B]:
+        """Set some fields that are small but costly, and compute them only once."""
+        return self.map(lambda block: replace(block, **fields_of(block)))
 
     @abstractmethod
     def gathered(self) -> Gathered:

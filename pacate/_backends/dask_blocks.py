@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -175,6 +175,12 @@ class DaskBlocks(Blocks):
         return replace(self, sampled=kept[len(sums) :]), reduce_tree(
             list(kept[: len(sums)]), combine
         )
+
+    def keeping(self, fields_of: Callable[[Any], Mapping[str, Array]]) -> DaskBlocks:
+        kept = dask.persist(*self.each(fields_of), optimize_graph=False)
+        pairs = [*zip(self.each(lambda block: block), kept, strict=True)]
+        parts = lazily(lambda block, fields: block and replace(block, **fields), pairs)
+        return replace(self, parts=parts, steps=(), sampled=None)
 
     def gathered(self) -> Gathered:
         count = self.rows

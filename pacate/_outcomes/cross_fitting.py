@@ -193,11 +193,10 @@ def _additive_from_sample(
         taken = _takeup_as_outcome(sample)
         models["takeup_baseline"] = fit_additive(taken, categorical).folds
 
-    def predicted(block: Block) -> Block:
-        found = {name: m.outcomes(block, m.score(block)) for name, m in models.items()}
-        return replace(block, **found)
+    def predicted(block: Block) -> dict[str, Array]:
+        return {name: m.outcomes(block, m.score(block)) for name, m in models.items()}
 
-    return blocks.map(predicted)
+    return blocks.keeping(predicted)
 
 
 def _takeup_as_outcome(block: Block) -> Block:
