@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from pacate._backends.blocks import sum_by_code
 from pacate._bayes.candidates import FAMILIES
 from pacate._typing import Array
 
@@ -59,6 +58,7 @@ class Options(NamedTuple):
 
     directions: sparse.csr_array  # (directions, features)
     option: Array  # of each direction
+    starts: Array  # each option's first direction
     information: Array
     inflation: Array
     typical: float  # inflation
@@ -88,23 +88,27 @@ class Options(NamedTuple):
         )
         option = np.repeat(np.arange(len(sizes)), sizes)
         return cls(
-            directions,
-            option,
-            np.concatenate(information),
-            np.concatenate(inflation),
-            sums.typical,
+            directions=directions,
+            option=option,
+            starts=np.cumsum([0, *sizes[:-1]]),
+            information=np.concatenate(information),
+            inflation=np.concatenate(inflation),
+            typical=sums.typical,
         )
+
+    def totals(self, by_direction: Array) -> Array:
+        """Add up the rows that belong to each option."""
+        return np.add.reduceat(by_direction, self.starts, axis=0)
 
     def given(self, residual: Array, sd: Array) -> tuple[Array, Array, Array]:
         """Return directions' means and variances, and options' log Bayes factors.
 
         Each has a column for every size.
         """
-        score, count = self.directions @ residual, self.option[-1] + 1
+        score = self.directions @ residual
         mean, variance, own = normal_update(score, self.information, self.inflation, sd)
         *_, common = normal_update(score, self.information, self.typical, sd)
-        own, common = (sum_by_code(self.option, e.T, count).T for e in (own, common))
-        return mean, variance, comparable(own, common)
+        return mean, variance, comparable(self.totals(own), self.totals(common))
 
 
 def comparable(own: Array, common: Array) -> Array:
@@ -159,10 +163,8 @@ class Part(NamedTuple):
     def moments(self, contrast: Array) -> tuple[float, float]:
         """Return the mean and variance of a contrast of the coefficients."""
         loadings = (self.options.directions @ contrast)[:, None]
-        mean, variance = (
-            sum_by_code(self.options.option, values.T, len(self.chance)).T
-            for values in (loadings * self.mean, loadings**2 * self.variance)
-        )
+        mean = self.options.totals(loadings * self.mean)
+        variance = self.options.totals(loadings**2 * self.variance)
         first = float(np.vdot(self.chance, mean))
         return first, float(np.vdot(self.chance, variance + mean**2)) - first**2
 

@@ -6,13 +6,16 @@ much. The fit that is chosen is finished in double precision.
 
 from __future__ import annotations
 
+import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from pacate._backends.blocks import MANY_ROWS, ArrayBlocks, Block
+from pacate._backends.blocks import ArrayBlocks, Block
 from pacate._backends.threads import map_in_order
 from pacate._fitting.newton import Solution
 from pacate._fitting.problem import (
@@ -26,6 +29,7 @@ from pacate._typing import Array
 from pacate.distributions import Logistic
 
 _FEWEST_ROWS = 20_000  # fewer take little time in any case
+_CACHED_ROWS = 25_000
 _LEAST_SIGMA = 1e-3  # as a share of the size of Y* and the cost
 _LEAST_CURVATURE = 1e-3  # below which rounding could hide a divergence
 
@@ -39,30 +43,33 @@ class RoughProblem:
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        """Say whether it pays. With many rows, a sample does most of the work."""
+        """Say whether the copy is possible, and worth making."""
         blocks = problem.blocks
         return (
             isinstance(blocks, ArrayBlocks)
-            and _FEWEST_ROWS <= len(blocks.rows) < MANY_ROWS
+            and len(blocks.rows) >= _FEWEST_ROWS
             and type(problem.objective.threshold) is Logistic
         )
 
     @cached_property
-    def _folds(self) -> dict[int, Block]:
-        """Each fold's rows, with an orthonormal design."""
+    def _pieces(self) -> list[Block]:
+        """Rows of one fold each, with an orthonormal design."""
         rows = replace(self._rows, controls=None, baseline=None, propensity=None)
         if rows.weights is not None:
             rows = replace(rows, weights=rows.weights / rows.weights.mean())
-        rows = replace(rows, design=self._exact.moments.basis.transform.T @ rows.design)
-        floats = {
-            name: values.astype(np.float32)
-            for name, values in vars(rows).items()
-            if values is not None and values.dtype == np.float64
-        }
-        fold = np.asarray(rows.fold)
-        inside = {k: np.flatnonzero(fold == k) for k in range(fold.max() + 1)}
-        rows = replace(rows, **floats)
-        return {k: _contiguous(rows.take(own)) for k, own in inside.items() if len(own)}
+        transform = self._exact.moments.basis.transform
+
+        def piece(places: Array) -> Block:
+            own = rows.take(places)
+            return _in_single(replace(own, design=transform.T @ own.design))
+
+        folds = [
+            np.flatnonzero(rows.fold == k) for k in np.unique(np.asarray(rows.fold))
+        ]
+        runs = [
+            np.array_split(own, math.ceil(len(own) / _CACHED_ROWS)) for own in folds
+        ]
+        return [*map_in_order(piece, [*itertools.chain(*runs)])]
 
     def can_reach(self, sigma: float) -> bool:
         size = max(self._exact.moments.rms_ystar, np.abs(self._rows.cost).max())
@@ -76,14 +83,15 @@ class RoughProblem:
         return all(np.linalg.eigvalsh(-hessian)[0] > least for hessian in hessians)
 
     def evaluate(self, queries: Sequence[Query]) -> list[ObjectiveValue]:
-        def sums(fold: int) -> list[Array | float]:
+        def sums(piece: Block) -> list[Array | float]:
+            fold = np.asarray(piece.fold)[0]
             # Queries that differ only in their holdout share each fold's sums.
             points = {_point(q): q for q in queries if q.holdout != fold}
-            found = {key: self._sums(self._folds[fold], q) for key, q in points.items()}
+            found = {key: self._sums(piece, q) for key, q in points.items()}
             return [0.0 if q.holdout == fold else found[_point(q)] for q in queries]
 
-        by_fold = map_in_order(sums, list(self._folds))
-        totals = [np.asarray(sum(own)) for own in zip(*by_fold, strict=True)]
+        by_piece = map_in_order(sums, self._pieces)
+        totals = [np.asarray(sum(own)) for own in zip(*by_piece, strict=True)]
         if not all(np.isfinite(total).all() for total in totals):
             return self._exact.evaluate(queries)
         return [as_means(total, len(queries[0].coef)) for total in totals]
@@ -101,8 +109,10 @@ def _point(query: Query) -> tuple[bytes, float, bool]:
     return query.coef.tobytes(), query.sigma, query.hessian
 
 
-def _contiguous(rows: Block) -> Block:
-    arrays = {
-        k: np.ascontiguousarray(v) for k, v in vars(rows).items() if v is not None
+def _in_single(rows: Block) -> Block:
+    floats: dict[str, Any] = {
+        name: np.ascontiguousarray(values, np.float32)
+        for name, values in vars(rows).items()
+        if values is not None and values.dtype == np.float64
     }
-    return replace(rows, **arrays)
+    return replace(rows, **floats)

@@ -86,7 +86,7 @@ def grow_tree(
     def grow(
         rows: Array, conditions: Mapping[str, Condition], depth: int
     ) -> list[Leaf]:
-        own = votes[:, rows]
+        own = votes.take(rows, axis=1)
         here = [Leaf(rows, conditions, int(own.sum(axis=1).argmax()))]
         if not depth or np.count_nonzero(own.any(axis=1)) < 2:
             return here
@@ -98,7 +98,8 @@ def grow_tree(
 
         def branches(name: str) -> list[Leaf]:
             split, outer = splits[name], conditions.get(name, Condition())
-            sides = zip([split.left, ~split.left], split.conditions, strict=True)
+            described = columns[name].conditions(split.sides)
+            sides = zip([split.left, ~split.left], described, strict=True)
             return [
                 leaf
                 for side, own in sides
@@ -117,7 +118,7 @@ def grow_tree(
 class _Split(NamedTuple):
     purity: float
     left: Array
-    conditions: tuple[Condition, Condition]
+    sides: list[Array]  # the codes that go left, and right
 
 
 class _Column:
@@ -133,7 +134,7 @@ class _Column:
     def best_split(self, rows: Array, votes: Array, least: float) -> _Split | None:
         """Find the split of least Gini impurity."""
         gap = len(self._values)
-        counts = sum_by_code(self._codes[rows], votes, gap + 1)
+        counts = np.ascontiguousarray(sum_by_code(self._codes[rows], votes, gap + 1))
         present = np.flatnonzero(counts.any(axis=0))
         if not self._ordered:  # the best subset is a run of levels, by an arm's share
             shares = counts[:, present] / counts[:, present].sum(axis=0)
@@ -142,7 +143,7 @@ class _Column:
             orders = [present, np.roll(present, 1)] if gap in present else [present]
         best, sides = -np.inf, None
         for order in orders:
-            left = np.cumsum(counts[:, order], axis=1)[:, :-1]
+            left = np.cumsum(counts.take(order, axis=1), axis=1)[:, :-1]
             both = np.array([left, counts.sum(axis=1, keepdims=True) - left])
             sizes = both.sum(axis=1)
             purity = ((both**2).sum(axis=1) / sizes.clip(least)).sum(axis=0)
@@ -151,11 +152,11 @@ class _Column:
                 best, sides = purity.max(), np.split(order, [purity.argmax() + 1])
         if sides is None:
             return None
-        return _Split(
-            best, np.isin(self._codes[rows], sides[0]), self._conditions(sides)
-        )
+        goes_left = np.zeros(gap + 1, dtype=bool)
+        goes_left[sides[0]] = True
+        return _Split(best, goes_left[self._codes[rows]], sides)
 
-    def _conditions(self, sides: list[Array]) -> tuple[Condition, Condition]:
+    def conditions(self, sides: list[Array]) -> tuple[Condition, Condition]:
         gap = len(self._values)
         left, right = (self._values[np.sort(side[side < gap])] for side in sides)
         first, second = (Condition(gaps=gap in side) for side in sides)
