@@ -31,7 +31,7 @@ from pacate.distributions import Logistic
 _FEWEST_ROWS = 20_000  # fewer take little time in any case
 _CACHED_ROWS = 25_000
 _LEAST_SIGMA = 1e-3  # as a share of the size of Y* and the cost
-_LEAST_CURVATURE = 1e-3  # below which rounding could hide a divergence
+_LEAST_CURVATURE = 1e-4  # below which rounding could hide a divergence
 
 
 class RoughProblem:
