@@ -33,10 +33,12 @@ _EXTRAS = {
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the caller's line, however deep in the package we are."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     inside = ("pacate", "statsmodels", "functools")
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in inside:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, category, stacklevel=level)
 
 

@@ -37,7 +37,8 @@ def make_campaign(nobs: int = 40_000, *, rng: Seed = None) -> pd.DataFrame:
         ``channel``, ``region`` and ``joined``, some with gaps; the treatment
         ``mailed``; the outcome ``spend``; and ``tau``, the true effect on it.
     """
-    generator, n = np.random.default_rng(rng), check_count("nobs", nobs, 1)
+    generator = np.random.default_rng(rng)
+    n = check_count("nobs", nobs, 1)
     recency = generator.integers(1, 13, n)
     past_spend = generator.lognormal(4.5, 1, n).round(2)
     channel = generator.choice(["Web", "Store", "Phone"], n, p=[0.5, 0.35, 0.15])

@@ -141,7 +141,8 @@ def _resolve(distribution: str | Threshold) -> Threshold:
 
 def _check_calculus(threshold: Threshold) -> None:
     """Refuse methods that disagree, since they would give wrong errors silently."""
-    z, h = np.array([-2.31, -0.83, -0.27, 0.19, 0.61, 1.73]), 1e-5
+    z = np.array([-2.31, -0.83, -0.27, 0.19, 0.61, 1.73])
+    h = 1e-5
     for method, slope, name in [
         (threshold.cdf, threshold.pdf(z), "pdf(z)"),
         (threshold.pdf, threshold.pdf_derivative(z), "pdf_derivative(z)"),

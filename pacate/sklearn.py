@@ -226,7 +226,9 @@ class CATERegressor(RegressorMixin, BaseEstimator):
             results.shrink() if self.shrink else results
         )
         # shap blanks feature_names_in_, so the names are kept apart from it.
-        self._columns, self._by_name, self._outcome = columns, bool(names), outcome
+        self._columns = columns
+        self._by_name = bool(names)
+        self._outcome = outcome
         self.n_features_in_ = len(columns)
         if names:
             self.feature_names_in_ = np.array(names, dtype=object)
@@ -402,7 +404,8 @@ def _redundant(values: Array, constant: bool, tolerance: float) -> list[int]:
         values = np.column_stack([np.ones(len(values)), values])
     # The triangle's columns have the same angles as these, and are short.
     triangle = np.asarray(np.linalg.qr(values, mode="r"))
-    basis, redundant = np.zeros_like(triangle), []
+    basis = np.zeros_like(triangle)
+    redundant = []
     for j, column in enumerate(triangle.T):
         rest = column - basis.T @ (basis @ column)
         rest -= basis.T @ (basis @ rest)  # what rounding left

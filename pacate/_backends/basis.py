@@ -70,7 +70,8 @@ def find_basis(
 
         factor = blocks.reduce(triangle, lambda a, b: _triangle(np.vstack([a, b])))
         _, nonzero, rows = np.linalg.svd(factor / np.sqrt(sum_weights))
-        singular, vectors = np.pad(nonzero, (0, len(unit) - len(nonzero))), rows.T
+        singular = np.pad(nonzero, (0, len(unit) - len(nonzero)))
+        vectors = rows.T
     kept = singular > _COLLINEAR * singular.max()
     transform = vectors[:, kept] / singular[kept] / unit[:, None]
     return Basis(transform, lengths, vectors[:, ~kept], well_conditioned)
@@ -82,7 +83,8 @@ def _triangle(rows: Array) -> Array:
 
 def weighted_gram(x: Array, factor: Array) -> Array:
     """Sum ``factor[i] (x) x_i x_i'`` over rows, for a symmetric (K, K, rows) factor."""
-    arms, k = len(factor), len(x)
+    arms = len(factor)
+    k = len(x)
     total = np.empty((arms, k, arms, k))
     for a in range(arms):
         for b in range(a + 1):

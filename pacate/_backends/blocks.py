@@ -29,7 +29,8 @@ C = TypeVar("C", bound="Block")
 # Fixed, so that sums are formed in the same order on any number of threads.
 _BLOCK_ROWS = 16_384
 _BLOCK_CELLS = 2**20
-_GATHERED_CELLS, _FEWEST_GATHERED = 2**25, 50_000
+_GATHERED_CELLS = 2**25
+_FEWEST_GATHERED = 50_000
 SAMPLED_ONE_IN = 16
 MANY_ROWS = SAMPLED_ONE_IN * _BLOCK_ROWS  # enough for a sample to stand in
 
@@ -145,7 +146,8 @@ class Block:
     def split_counts(self, by_fold: Array) -> Self:
         """Divide each row among the folds, by (rows, folds) counts."""
         row, fold = np.nonzero(by_fold)
-        counts, weights = by_fold[row, fold], self.weigh_one(np.ones(len(self)))[row]
+        counts = by_fold[row, fold]
+        weights = self.weigh_one(np.ones(len(self)))[row]
         return replace(
             self.take(row), fold=fold, counts=counts, weights=weights * counts
         )
@@ -310,7 +312,8 @@ class ArrayBlocks(Blocks[B]):
     split_by: tuple[int, int] | None = None  # the folds and seed that divided counts
 
     def __init__(self, rows: B, split_by: tuple[int, int] | None = None) -> None:
-        self.rows, self.split_by = rows, split_by
+        self.rows = rows
+        self.split_by = split_by
 
     @property
     def stratified(self) -> bool:  # type: ignore[override]

@@ -301,10 +301,8 @@ class DaskBlocks(Blocks):
 
         collected = compute(*self.each(census))
         tables, sizes, ungrouped, uncounted = zip(*filter(None, collected), strict=True)
-        (strata, arm, cluster), ends = (
-            np.hstack(tables),
-            np.cumsum([len(s) for s in sizes]),
-        )
+        (strata, arm, cluster) = np.hstack(tables)
+        ends = np.cumsum([len(s) for s in sizes])
         cluster = None if ungrouped[0] else pd.factorize(cluster)[0]
         plan = np.array(
             plan_stratum_folds(strata, arm, cluster, np.concatenate(sizes), count, seed)
@@ -318,7 +316,8 @@ class DaskBlocks(Blocks):
         )
 
         def assign_folds(block: Block, i: int) -> Block:
-            code, (rank, whole) = cells(block)[1], by_part[i]
+            code = cells(block)[1]
+            (rank, whole) = by_part[i]
             counts = np.ones(len(block)) if block.counts is None else block.counts
             within = pd.Series(counts).groupby(code).cumsum().to_numpy() - counts
             own = block.counts if ungrouped[0] else None

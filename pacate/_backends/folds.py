@@ -84,9 +84,11 @@ def plan_stratum_folds(
     Returns each row's rank, and its fold if that does not go by rank, or else -1.
     """
     arms = int(arm.max()) + 1
-    cell, cells = strata * arms + arm, (strata.max() + 1) * arms
+    cell = strata * arms + arm
+    cells = (strata.max() + 1) * arms
     if cluster is None:
-        sizes, nested = np.bincount(cell, counts, cells), True
+        sizes = np.bincount(cell, counts, cells)
+        nested = True
     else:
         pieces = np.unique(cluster * cells + cell)
         sizes = np.bincount(pieces % cells, minlength=cells)
@@ -100,8 +102,10 @@ def plan_stratum_folds(
         return 0 * cell, assign_cluster_folds(
             np.where(whole, -1, cell), unit, count, seed
         )
-    rank, order = np.empty(len(arm), dtype=np.int64), np.argsort(cell, kind="stable")
-    rank[order], fixed = _ranks(counts, order), np.full(len(arm), -1)
+    rank = np.empty(len(arm), dtype=np.int64)
+    order = np.argsort(cell, kind="stable")
+    rank[order] = _ranks(counts, order)
+    fixed = np.full(len(arm), -1)
     if whole.any():
         fixed[whole] = assign_cluster_folds(0 * arm[whole], strata[whole], count, seed)
     return rank, fixed

@@ -48,10 +48,8 @@ def together(calls: Sequence[Callable[[], Any]], lazy: bool) -> list[Any]:
         waiting.append(requests.get())
     while batch := [request for request in waiting if request is not None]:
         try:
-            values, failure = (
-                iter(compute(*(p for parts, _ in batch for p in parts))),
-                None,
-            )
+            values = iter(compute(*(p for parts, _ in batch for p in parts)))
+            failure = None
         except BaseException as error:
             failure = error
         waiting = []

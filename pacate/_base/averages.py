@@ -241,8 +241,10 @@ class AverageEffects(TargetingRule):
             ``robustness_value`` is the strength that brings the effect to the cost.
         """
         confounder = Confounder.checked(cf_y, cf_d, rho)
-        info, moments = self._info, self._bias_moments()
-        controls, strength = benchmark_names(benchmark), None
+        info = self._info
+        moments = self._bias_moments()
+        controls = benchmark_names(benchmark)
+        strength = None
         if controls:
             refuse_unless_modelled(info)
             experiment = self._experiment_for("benchmark")

@@ -26,7 +26,8 @@ def rows_in_folds(experiment: Experiment, folds: int) -> Block:
 
 
 def predict_out_of_fold(rows: Block, procedure: Procedure, progress: bool) -> Array:
-    splits, parts = list(fold_splits(rows)), []
+    splits = list(fold_splits(rows))
+    parts = []
     with progress_bar(len(splits), "Cross-validating", progress) as bar:
         for train, test in splits:
             parts.append(procedure(rows.take(train))(rows.take(test)))

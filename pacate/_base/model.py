@@ -102,7 +102,8 @@ class BaseModel:
                 refuse_dotted_outcomes(experiment, self._inspection.draw(experiment))
         self._keywords = keyword_texts({**keywords, "subset": subset})
         self.formula = None if call is None else call.formula
-        self._experiment, self._info = experiment, experiment.info
+        self._experiment = experiment
+        self._info = experiment.info
         if check:
             self._warn_of(self._inspection.check_draw(experiment))
         return experiment
@@ -198,10 +199,8 @@ class BaseModel:
 
 def resolve_threshold(keywords: Keywords) -> tuple[Threshold, float | str]:
     """Return the checked distribution and sigma. The uniform is an infinite sigma."""
-    threshold, sigma = (
-        _resolve(keywords["distribution"]),
-        check_sigma(keywords["sigma"]),
-    )
+    threshold = _resolve(keywords["distribution"])
+    sigma = check_sigma(keywords["sigma"])
     return threshold, math.inf if type(threshold) is Uniform else sigma
 
 

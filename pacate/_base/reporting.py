@@ -126,10 +126,13 @@ def _leading_columns(res: Any) -> list[str]:
         return []
     if not hasattr(res, "plot_cate"):
         return []
-    design, effects = res._info.design, res._rule.effects
+    design = res._info.design
+    effects = res._rule.effects
     x = rows.design[:, sample_places(rows, 1000)]
-    order, effect = np.random.default_rng(0).permutation(x.shape[1]), effects(x)
-    changes, sources = {}, design.sources
+    order = np.random.default_rng(0).permutation(x.shape[1])
+    effect = effects(x)
+    changes = {}
+    sources = design.sources
     for name in design.columns[:100]:
         own = [j for j, reads in enumerate(sources) if name in reads]
         shuffled = x.copy()

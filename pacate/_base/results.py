@@ -59,7 +59,8 @@ class BaseResults(AverageEffects):
         TargetingRule.__init__(self, Rule.of(model._info, sigma, calibration, effects))
         if model._first_stage is not None:
             self._rule = replace(self._rule, takeup=model._first_stage.expected)
-        self.model, self.nobs = model, model._info.nobs
+        self.model = model
+        self.nobs = model._info.nobs
 
     def _check(self, share_treated: float) -> None:
         """Check the trial, warn of what fails, and note the ranges that were fitted."""
@@ -117,7 +118,8 @@ class BaseResults(AverageEffects):
     def _fitted_rows(self) -> Rows:
         feature = "Scoring the fitted rows"
         experiment = self._experiment_for(feature)
-        rows, table = experiment.given_rows(feature), experiment.table
+        rows = experiment.given_rows(feature)
+        table = experiment.table
 
         ones = np.ones(len(rows))
 
@@ -158,7 +160,8 @@ class BaseResults(AverageEffects):
         return self._fingerprint_of(experiment)
 
     def _fingerprint_of(self, experiment: Experiment) -> Fingerprint:
-        rows, index = experiment.given_rows("evaluate"), experiment.index("evaluate")
+        rows = experiment.given_rows("evaluate")
+        index = experiment.index("evaluate")
         return Fingerprint.of(rows, self._rule.effects(rows.design), index)
 
     def evaluate(
@@ -205,7 +208,8 @@ class BaseResults(AverageEffects):
         InSampleWarning
             If the holdout is seen to repeat fitted rows.
         """
-        limits, folds = Limits.checked(budget, share), check_count("cv", cv, 2)
+        limits = Limits.checked(budget, share)
+        folds = check_count("cv", cv, 2)
         if holdout is None:
             refuse_without_holdout([name for name in keywords if name != "cost"])
             return self._cross_validate(folds, keywords.get("cost"), limits, progress)
@@ -216,16 +220,15 @@ class BaseResults(AverageEffects):
             )
 
     def _on_holdout(self, experiment: Experiment, limits: Limits) -> Evaluation:
-        rule, info = self._rule, experiment.info
+        rule = self._rule
+        info = experiment.info
         if (rule.takeup is None) == info.outcome_settings.has_takeup:
             raise DataError(
                 "takeup must be given to both the model and its holdout, or to "
                 "neither: it says whether effects and costs are per unit of take-up."
             )
-        new_rows, notes = (
-            self._check_new_rows(experiment),
-            self._warn_before_evaluation(),
-        )
+        new_rows = self._check_new_rows(experiment)
+        notes = self._warn_before_evaluation()
 
         def predicted(block: Block) -> ListedRows:
             return ListedRows.extending(
@@ -257,10 +260,8 @@ class BaseResults(AverageEffects):
     def _cross_validate(
         self, folds: int, cost: PerArm | None, limits: Limits, progress: bool
     ) -> Evaluation:
-        experiment, info = (
-            self._experiment_for("evaluate without a holdout"),
-            self._info,
-        )
+        experiment = self._experiment_for("evaluate without a holdout")
+        info = self._info
         rows = rows_in_folds(experiment, folds)
         valued = rows
         if cost is not None:

@@ -56,7 +56,8 @@ class StagedResults(BaseResults):
         held_out: Block,
         effect: Array,
     ) -> None:
-        self._search, self.table = search, table
+        self._search = search
+        self.table = table
         sigma = float(table["sigma"][table["selected"]].iloc[0])
         # On the training rows, the slope would reward overfitting.
         above, below = calibration_sums(held_out, effect)
@@ -102,7 +103,9 @@ class StagedResults(BaseResults):
         remarks: Sequence[str],
         alpha: float,
     ) -> Summary:
-        held_out, search, table = self._validation, self._search, self.table
+        held_out = self._validation
+        search = self._search
+        table = self.table
         how = f"held-out {search.criterion}" if search.fixed_sigma is None else "fixed"
         items = [
             *experiment_items(self._info),
@@ -111,11 +114,13 @@ class StagedResults(BaseResults):
             *own,
         ]
         stages = table.drop(columns=["sigma", "selected"]).set_axis(sigma_labels(table))
-        tables, notes = [], ["Too few clusters were held out for standard errors."]
+        tables = []
+        notes = ["Too few clusters were held out for standard errors."]
         if self._shares is not None:
             items += by_arm_items("Share recommended", self._shares[1:], self._info)
         if held_out is not None:
-            tables, notes = held_out._tables(alpha), held_out._notes(alpha)
+            tables = held_out._tables(alpha)
+            notes = held_out._notes(alpha)
         return Summary(
             title,
             [ItemTable(items), FigureTable(stages, "sigma"), *tables],

@@ -127,9 +127,8 @@ class AllRows:
         """Weigh the sample's candidates again, by the evidence of all the rows."""
         totals = self._totals
         total_weight = totals.gram[0, 0]
-        shift = (
-            totals.gram[0, 1:] / total_weight
-        )  # from the sample's means to all rows'
+        # From the sample's means to all rows'.
+        shift = totals.gram[0, 1:] / total_weight
         gram = totals.gram[1:, 1:] - total_weight * np.outer(shift, shift)
         score = totals.score[1:] - shift * totals.score[0]
         score += gram @ self._pilot.coefficients[1:]  # what the residuals had lost
@@ -148,7 +147,8 @@ class AllRows:
 
     def level(self, variation: FeatureSum) -> tuple[float, float]:
         """Return the doubly robust mean of what a variation misses, and its error."""
-        totals, pilot = self._totals, self._pilot
+        totals = self._totals
+        pilot = self._pilot
         place = {feature: i for i, feature in enumerate(self._features)}
         used = [place[feature] for feature in variation.features]
         centred_means = totals.moved / totals.moved[0]

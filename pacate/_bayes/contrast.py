@@ -153,7 +153,8 @@ class Contrast:
             else:
                 variance += open_total**2
             # The last cluster may go on in the next rows.
-            open_cluster, open_total = cluster[rows[-1]], totals[:, -1]
+            open_cluster = cluster[rows[-1]]
+            open_total = totals[:, -1]
             variance += np.einsum("ij,ij->i", totals[:, :-1], totals[:, :-1])
         return variance + open_total**2
 
@@ -162,7 +163,8 @@ class Contrast:
     ) -> tuple[Array, Array]:
         """Return the centred features' information about one another, and an effect."""
         root = np.sqrt(self.weights / noise) * np.abs(self.instrument)
-        unit, size = root.mean(), np.abs(effect).max() or 1.0
+        unit = root.mean()
+        size = np.abs(effect).max() or 1.0
 
         def totals(span: slice) -> tuple[Array, Array]:
             values = features(self.inputs[:, span], np.float32)

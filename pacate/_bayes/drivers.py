@@ -106,7 +106,8 @@ def _led_by_its_bulk(fit: Fit, group: list[int], members: Sequence[Array]) -> li
     A column can hold two certain effects, such as a large step and a small correction
     for its gaps. Measured along the lesser, the greater would go unreported.
     """
-    gram, chance = fit.sums.gram, fit.chance
+    gram = fit.sums.gram
+    chance = fit.chance
     parts = [part.restricted(group) for part in fit.posterior.singles]
     total = np.sum([part.coefficients for part in parts], axis=0)
     cross = gram @ total
@@ -128,7 +129,8 @@ def _driver(
     fit: Fit, group: Sequence[int], leader: Array, wording: Wording, shaped: bool
 ) -> Driver:
     """Measure a group by how much of its leader's pattern it adds to the effect."""
-    gram, posterior = fit.sums.gram, fit.posterior
+    gram = fit.sums.gram
+    posterior = fit.posterior
     features = fit.candidates[group[0]].features
     regression = np.linalg.pinv(gram[np.ix_(leader, leader)], 1e-5) @ gram[leader]
     regression /= fit.sd[leader, None]
@@ -138,11 +140,14 @@ def _driver(
     words, weights, comparison = wording.describe(features, regression @ total)
     contrast = weights @ regression
 
-    absent, mean, variance = 1.0, 0.0, 0.0
+    absent = 1.0
+    mean = 0.0
+    variance = 0.0
     for part in parts:
         absent *= 1 - min(np.sum(part.chance), 1)
         own_mean, own_variance = part.moments(contrast)
-        mean, variance = mean + own_mean, variance + own_variance
+        mean = mean + own_mean
+        variance = variance + own_variance
     present = max(1 - absent, 1e-12)
     size = mean / present
     se = np.sqrt(max((variance + mean**2) / present - size**2, 1e-300))

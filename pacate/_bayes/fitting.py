@@ -78,11 +78,13 @@ def fit_trial(
 
     If the trial is a sample of a ``population``, it only chooses the candidates.
     """
-    rows, units = trial.rows, units_of(trial.rows)
+    rows = trial.rows
+    units = units_of(trial.rows)
     baseline = trial.baseline or fit_additive(rows, trial.categorical)
     margins = len(rows.design) - len(baseline.pieces)  # 1 if there is such a column
     pieces = [*baseline.pieces, *[InputPieces()] * margins]
-    stored, own = baseline.score(rows.design), len(pieces)
+    stored = baseline.score(rows.design)
+    own = len(pieces)
     pieces.append(
         pieces_of_score(own, stored, baseline.out_of_fold, units, _BASELINE_KNOTS)
     )
@@ -126,7 +128,8 @@ def _contrast(
     def at_chance(by_arm: Array) -> Array:
         return by_arm[0] + chance * (by_arm[arm] - by_arm[0])
 
-    taken, added = assigned, np.ones(len(rows))
+    taken = assigned
+    added = np.ones(len(rows))
     if takeup is not None:
         taken = np.asarray(rows.takeup) - at_chance(takeup.by_arm[:, inside])
         added = takeup.added[inside]
@@ -162,7 +165,8 @@ def _search(
     indexed: bool,
 ) -> _Found:
     """Fit a pilot and, unless it saw all the rows and found little, fit again."""
-    own, rows = len(pieces) - 1, len(contrast.outcome)
+    own = len(pieces) - 1
+    rows = len(contrast.outcome)
     level, se = contrast.level(0.0)
     noise = np.average(contrast.residuals(level) ** 2, weights=contrast.weights) ** 0.5
     takeup = np.average(contrast.takeup, weights=contrast.weights)
@@ -171,7 +175,8 @@ def _search(
     one_in = int(np.clip(rows // _PILOT_ROWS, 1, _MOST_ONE_IN))
     sampled = one_in_each_run(rows, one_in)
     pilot = contrast.take(sampled) if one_in > 1 else contrast
-    fit, line = fit_variation(pilot, pieces, prior), None
+    fit = fit_variation(pilot, pieces, prior)
+    line = None
 
     if fit is not None and (fit.signal > _SCREEN_AGAIN or one_in > 1):
         known = pruned(fit, _MOST_STORED)(contrast.inputs)
@@ -179,7 +184,8 @@ def _search(
             cost = pilot.rows.cost[arm - 1]
             line = fit_index(pilot, pieces[:own], level + known[sampled], cost)
         if line is not None:
-            stored, units = line.score(contrast.inputs), units_of(contrast.rows)
+            stored = line.score(contrast.inputs)
+            units = units_of(contrast.rows)
             values = stored.copy()
             values[sampled] = line.out_of_fold
             pieces = [
@@ -201,7 +207,9 @@ def _on_all_rows(
     added_takeup = population.added_takeup
 
     def contrast_of(block: Block) -> Contrast:
-        score, predicted, takeup = folds.score(block), block.baseline, None
+        score = folds.score(block)
+        predicted = block.baseline
+        takeup = None
         if predicted is None:
             predicted = folds.outcomes(block, score)
         if added_takeup is not None:

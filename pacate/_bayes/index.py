@@ -42,13 +42,13 @@ def fit_index(
 ) -> Index | None:
     """Fit the line, given the effects found so far; None if the rows are too few."""
     features: list[Feature] = [(piece,) for p in pieces for piece in p.main[:5]]
-    rows, inputs = contrast.rows, sum(bool(p.main) for p in pieces)
+    rows = contrast.rows
+    inputs = sum(bool(p.main) for p in pieces)
     if inputs < 2 or len(features) > min(_MOST_LINES, rows.nobs / _FEWEST_ROWS):
         return None
     lines = Features(features)(contrast.inputs)
-    takeup = np.where(
-        contrast.takeup > 0, contrast.takeup, 1
-    )  # such rows weigh nothing
+    # Such rows weigh nothing.
+    takeup = np.where(contrast.takeup > 0, contrast.takeup, 1)
     variance = contrast.chance * (1 - contrast.chance) * takeup
     ystar = effect + contrast.assigned * contrast.residuals(effect) / variance
     weights = contrast.weights * contrast.takeup**2

@@ -66,10 +66,15 @@ class Options(NamedTuple):
     @classmethod
     def of(cls, members: Sequence[Array], scales: Array, sums: Sums) -> Options:
         """Give each set's features priors in proportion to their scales."""
-        columns, values, sizes, information, inflation = [], [], [], [], []
+        columns = []
+        values = []
+        sizes = []
+        information = []
+        inflation = []
         for own in members:
             if len(own) == 1:
-                eigenvalues, basis = sums.gram[own, own], np.ones((1, 1))
+                eigenvalues = sums.gram[own, own]
+                basis = np.ones((1, 1))
             else:
                 gram = sums.gram[np.ix_(own, own)] * np.outer(scales[own], scales[own])
                 unit = sums.total_weight / np.trace(gram)  # so that the set's sd is 1
@@ -170,7 +175,8 @@ class Part(NamedTuple):
 
     @property
     def cov(self) -> Array:
-        directions, option = self.options.directions, self.options.option
+        directions = self.options.directions
+        option = self.options.option
         chance = self.chance[option]
         spread = directions * np.sqrt((chance * self.variance).sum(axis=1))[:, None]
         second = (spread.T @ spread).toarray()
@@ -307,7 +313,8 @@ def fit_posterior(model: Model, lines: Array) -> Posterior:
 
 def _or_no_driver(found: Posterior, model: Model) -> Posterior:
     """Mix in the chance that nothing but the shape moves the effect, as is common."""
-    sums, alone = model.sums, found.shape
+    sums = model.sums
+    alone = found.shape
     if model.shape is not None:
         alone = ShapePart.of(model.shape, sums.score, sums.gram)
     log_odds = found.evidence - alone.evidence - special.logit(_NO_DRIVER)
@@ -323,7 +330,8 @@ def _converge(
     model: Model, start: Posterior | None, sweeps: int = _SWEEPS
 ) -> Posterior:
     """Update each part in turn, against what the others leave, until none moves."""
-    sums, sizes = model.sums, model.sizes
+    sums = model.sums
+    sizes = model.sizes
     means = np.zeros((SINGLE_EFFECTS + 2, len(sums.score)))
     if start is not None:
         means[: len(start.parts)] = [part.coefficients for part in start.parts]
@@ -331,7 +339,8 @@ def _converge(
     def left_for(part: int) -> Array:
         return sums.score - sums.gram @ (means.sum(axis=0) - means[part])
 
-    shape, dense = ShapePart(np.zeros(len(sums.score))), []
+    shape = ShapePart(np.zeros(len(sums.score)))
+    dense = []
     for _ in range(sweeps):
         before = means.sum(axis=0)
         if model.shape is not None:

@@ -48,7 +48,8 @@ def fit_rule(
     if baseline is None:
         whole = ArrayBlocks(rows.rejoined())
         rows = with_checked_folds(whole, FOLDS, info.spec.seed, info.arms).rows
-    width, given = len(rows.design), info.spec["margin"]
+    width = len(rows.design)
+    given = info.spec["margin"]
     margin_input = width - 1 if isinstance(given, str) else None
     margin = 1.0 if given is None or margin_input is not None else given
 

@@ -33,7 +33,8 @@ def _projection(gram: Array, kept: Array) -> Array:
 
 def pruned(fit: Fit, most: int) -> FeatureSum:
     """Return the posterior mean of the effect, less its level, from few features."""
-    gram, full = fit.sums.gram, fit.posterior.coefficients
+    gram = fit.sums.gram
+    full = fit.posterior.coefficients
     order = np.argsort(-np.abs(full), kind="stable")[: np.count_nonzero(full)]
     allowed = max(
         _NEGLIGIBLE_ERRORS**2 * fit.sums.typical,
@@ -70,7 +71,8 @@ class Spread:
 
     @classmethod
     def of(cls, fit: Fit, level_se: float) -> Spread:
-        gram, cov = fit.sums.gram / fit.sums.total_weight, fit.posterior.cov
+        gram = fit.sums.gram / fit.sums.total_weight
+        cov = fit.posterior.cov
         order = np.argsort(-np.diag(cov), kind="stable")[:_SPREAD_FEATURES]
         kept = np.sort(order[(np.diag(gram)[order] > 0.5) & (np.diag(cov)[order] > 0)])
         projection = _projection(gram, kept)

@@ -67,7 +67,8 @@ class BayesianResults(BaseResults):
         # A posterior mean needs no calibration, and no sigma.
         super().__init__(model, math.inf, 1.0, fitted.effects)
         self._rule = replace(self._rule, takeup=fitted.takeup)
-        rows, trial = fitted.rows, fitted.trial
+        rows = fitted.rows
+        trial = fitted.trial
         sample = rows.design[:, sample_places(rows, _SAMPLE_ROWS)]
         sample = np.vstack([sample, trial.baseline.score(sample)])
         wording = Wording(self._info.design, trial.baseline, sample)
@@ -132,7 +133,8 @@ class BayesianResults(BaseResults):
             raise NotApplicableError(
                 "get_prediction is not supported on a Dask DataFrame. Use augment."
             )
-        rule, rows = self._rule, self._rows(data)
+        rule = self._rule
+        rows = self._rows(data)
         sd = _half_widths(rule, self._spreads, 1.0, rows.design)
         mean = rule.label(rule.predict(rows.design), rows.labels)
         return Prediction(mean, sd.T[:, :, None], math.inf, False)
@@ -150,7 +152,8 @@ class BayesianResults(BaseResults):
         Summary
             Print it, or show it in a notebook.
         """
-        info, multi_arm = self._info, self._rule.multi_arm
+        info = self._info
+        multi_arm = self._rule.multi_arm
         columns = f"{len(self.columns)} ({len(self.left_out)} left out)"
         items = [*experiment_items(info), ("Columns", columns)]
         items += by_arm_items("Share recommended", self._shares[1:], info)
@@ -209,13 +212,15 @@ class BayesianResults(BaseResults):
         -------
         matplotlib.figure.Figure
         """
-        experiment, effects = self._experiment_for("plot_cate"), self._rule.effects
+        experiment = self._experiment_for("plot_cate")
+        effects = self._rule.effects
         assert isinstance(effects, FeatureModel)
         along = covariate_grid(experiment, term, at or {}, _GRID_POINTS)
         places = sample_places(experiment.given_rows("plot_cate"), _PLOTTED_ROWS)
         frame = along.frame.iloc[places].assign(**at or {})
         rows = pd.concat([frame.assign(**{along.name: v}) for v in along.values])
-        means, errors = [], []
+        means = []
+        errors = []
         for design in np.split(self._rows(rows).design, len(along.values), axis=1):
             margins = np.broadcast_to(effects.margins(design), len(frame))
             inputs = effects.inputs(design)

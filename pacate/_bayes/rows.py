@@ -41,9 +41,8 @@ class _RawAssembler(Assembler):
             and isinstance(self.design, Design)
             and has_margin(self.design)
         ):
-            controls = block.design[
-                :-1
-            ]  # or the effect would not be in proportion to it
+            # Or the effect would not be in proportion to it.
+            controls = block.design[:-1]
         return replace(block, controls=controls)
 
 
@@ -53,7 +52,8 @@ class RawReader(Reader):
     assembler = _RawAssembler
 
     def _learn_design(self, source: Source) -> Design | Matrix:
-        design, margin = super()._learn_design(source), self.layout.margin
+        design = super()._learn_design(source)
+        margin = self.layout.margin
         if not self.fitting or not isinstance(margin, str):
             return design
         if is_attached(margin) or not isinstance(self.right, Formula):

@@ -67,8 +67,10 @@ class Screening:
         if not features:
             return np.empty(0)
         sums = self.marginals(features)
-        sd, inflation = self.sd(sums), self.inflation(sums)
-        score, sizes = sums.score / sd.clip(1e-9), self._sizes
+        sd = self.sd(sums)
+        inflation = self.inflation(sums)
+        score = sums.score / sd.clip(1e-9)
+        sizes = self._sizes
         own, common = (
             normal_update(score, self.total_weight, ratio, sizes.sd)[2]
             for ratio in (inflation, self._typical)

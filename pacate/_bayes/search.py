@@ -130,7 +130,8 @@ def fit_variation(
     features = list(dict.fromkeys(features))
 
     marginals = screening.marginals(features)
-    sd, inflation = screening.sd(marginals).clip(1e-9), screening.inflation(marginals)
+    sd = screening.sd(marginals).clip(1e-9)
+    inflation = screening.inflation(marginals)
     gram, explained = contrast.gram(
         Features(features), marginals.mean, screening.noise, known
     )
@@ -161,11 +162,13 @@ def _model(
 
     # Segments and levels get one prior on their own scale, so a rare one counts less.
     singles = Options.of([places(c.features) for c in listed], sd, sums)
-    dense, shape = None, None
+    dense = None
+    shape = None
     if lines:
         dense = Options.of([places(lines)], np.minimum(sd / _RARE_SD, 1), sums)
     if prior.shape is not None:
-        direction, at = np.zeros(len(features)), places(prior.shape.features)
+        direction = np.zeros(len(features))
+        at = places(prior.shape.features)
         direction[at] = prior.shape.coefficients * sd[at]
         shape = Shape(
             direction, prior.shape.slope, float(np.median(sums.inflation[at]))

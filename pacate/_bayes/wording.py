@@ -31,8 +31,11 @@ class Wording:
 
     def __init__(self, design: Design, baseline: Baseline, inputs: Array) -> None:
         """``inputs`` are some rows' own inputs and baseline."""
-        self._own, self._baseline, self._inputs = len(inputs) - 1, baseline, inputs
-        self._factors, self._levels = design.coded_factors, design.coded_levels or {}
+        self._own = len(inputs) - 1
+        self._baseline = baseline
+        self._inputs = inputs
+        self._factors = design.coded_factors
+        self._levels = design.coded_levels or {}
         derived = "baseline risk" if baseline.logistic else "baseline outcome"
         self._names = [*design.names[: self._own], derived, INDEX]
 
@@ -56,7 +59,8 @@ class Wording:
 
     @staticmethod
     def _is_condition(piece: Piece) -> bool:
-        plain, negated = (0, 1), (1, -1)
+        plain = (0, 1)
+        negated = (1, -1)
         return piece.shape != RAMP and (piece.shift, piece.scale) in (plain, negated)
 
     def _value(self, j: int, value: float) -> str:
@@ -80,7 +84,8 @@ class Wording:
         return "rare or new" if level is OTHER else str(level)
 
     def _condition(self, piece: Piece) -> str:
-        name, negated = self._names[piece.input], piece.scale < 0
+        name = self._names[piece.input]
+        negated = piece.scale < 0
         if piece.shape in (EQUAL, MISSING):
             return f"{name} is {'not ' * negated}{self._level(piece)}"
         assert piece.shape == ABOVE
@@ -108,7 +113,9 @@ class Wording:
 
     def _line(self, piece: Piece) -> Description:
         """Compare the first and last deciles, as far as the ramp lies between them."""
-        j, low, high = piece.input, piece.low, piece.high
+        j = piece.input
+        low = piece.low
+        high = piece.high
         if j <= self._own and not np.isnan(self._inputs[j]).all():
             deciles = np.nanquantile(self._inputs[j], [0.1, 0.9], method="lower")
             inner = deciles.clip(low, high)
@@ -119,7 +126,8 @@ class Wording:
 
     def _curve(self, ramps: Sequence[Piece], fitted: Array) -> Description:
         """Compare the curve's lowest point with its highest, from left to right."""
-        j, knots = ramps[0].input, [ramps[0].low, *(ramp.high for ramp in ramps)]
+        j = ramps[0].input
+        knots = [ramps[0].low, *(ramp.high for ramp in ramps)]
         heights = np.append(0, np.cumsum(fitted))
         start, end = sorted([heights.argmin(), heights.argmax()])
         between = np.arange(len(ramps))
@@ -128,7 +136,8 @@ class Wording:
         return Description(self._names[j], weights, f"along a curve, {ends}")
 
     def _category(self, levels: Sequence[Piece], fitted: Array) -> Description:
-        best, worst = int(fitted.argmax()), int(fitted.argmin())
+        best = int(fitted.argmax())
+        worst = int(fitted.argmin())
         weights = np.zeros(len(levels))
         weights[best] += 1
         weights[worst] -= 1

@@ -50,7 +50,9 @@ def check_arms(
 
 def _sample_ratio(experiment: Experiment) -> Check:
     """Compare the arms with their stated chances, overall and row by row."""
-    info, blocks, name = experiment.info, experiment.observed, "sample ratio"
+    info = experiment.info
+    blocks = experiment.observed
+    name = "sample ratio"
     sample = info.sample
     if info.spec["propensity"] is None:
         seen = ", ".join(f"{s:.1%}" for s in sample.arm_weights / sample.sum_weights)
@@ -106,7 +108,8 @@ def _sample_ratio(experiment: Experiment) -> Check:
 
 
 def _propensities(experiment: Experiment) -> Check:
-    info, name = experiment.info, "propensities"
+    info = experiment.info
+    name = "propensities"
     sample = info.sample
     if not sample.near_zero or sample.propensity is None:
         return Check.ok(name, "No row is all but sure of its arm.", 0)
@@ -124,10 +127,13 @@ def _propensities(experiment: Experiment) -> Check:
 
 def covariate_probes(experiment: Experiment, design: bool = True) -> Probes:
     """Probe the design's columns, and then any controls."""
-    info, blocks = experiment.info, experiment.blocks
-    settings, parts = info.outcome_settings, []
+    info = experiment.info
+    blocks = experiment.blocks
+    settings = info.outcome_settings
+    parts = []
     if design:
-        names, levels = info.design.names, info.design.coded_levels
+        names = info.design.names
+        levels = info.design.coded_levels
         parts.append(probes_of(blocks, lambda b: b.design, names, levels))
     if info.spec["controls"] is not None:
         controls = settings.control_names, settings.coded_controls
@@ -145,7 +151,9 @@ def check_balance(
     experiment: Experiment, draw: Callable[[Block], Draw], design: bool = True
 ) -> Check:
     """Look for columns that predict the arm, one by one and together."""
-    info, blocks, name = experiment.info, experiment.blocks, "balance"
+    info = experiment.info
+    blocks = experiment.blocks
+    name = "balance"
     probes = covariate_probes(experiment, design)
     if not len(probes.names):
         return Check.ok(name, "There is no covariate to compare.")

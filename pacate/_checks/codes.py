@@ -35,15 +35,15 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, x: Array) -> Extent:
-        sample = np.sort(
-            x[:, :: max(x.shape[1] // _SAMPLED, 1)], axis=1
-        )  # gaps go last
+        # Gaps go last.
+        sample = np.sort(x[:, :: max(x.shape[1] // _SAMPLED, 1)], axis=1)
         known = np.count_nonzero(~np.isnan(sample), axis=1)
         middle = [sample[np.arange(len(x)), known * k // 5] for k in (2, 3)]
         return cls(np.fmin.reduce(x, axis=1), np.fmax.reduce(x, axis=1), *middle)
 
     def joined(self, other: Extent) -> Extent:
-        low, high = np.fmin(self.low, other.low), np.fmax(self.high, other.high)
+        low = np.fmin(self.low, other.low)
+        high = np.fmax(self.high, other.high)
         return self._replace(low=low, high=high)
 
 
@@ -57,7 +57,8 @@ class _Side(NamedTuple):
 
 def check_codes(experiment: Experiment) -> tuple[Extent, Check]:
     """Look at the design, whose extent is returned, the outcome and any controls."""
-    info, settings = experiment.info, experiment.info.outcome_settings
+    info = experiment.info
+    settings = experiment.info.outcome_settings
     # In memory, the outcome can be had as it was before any margin.
     blocks = experiment.blocks if experiment.table is None else experiment.observed
     sides = [
@@ -147,7 +148,8 @@ def _rest(
 
 def _judge(name: str, value: float, rest: _Rest) -> list[Check]:
     share = rest.rows / (rest.rows + rest.other_rows)
-    gap, usual = max(rest.low - value, value - rest.high), _looks_like_code(value)
+    gap = max(rest.low - value, value - rest.high)
+    usual = _looks_like_code(value)
     if (
         np.isclose(rest.low, rest.high, 1e-9, 0)
         or rest.low > rest.high

@@ -19,10 +19,11 @@ from pacate._typing import Array
 from pacate.exceptions import DataWarning
 
 _COST_PVALUE = 1e-4
+# But not log_ins.
 _LOGGED = re.compile(
     r"(^|[\W_])(log(1p|2|10)?|ln|arcsinh)(?!_(in|on|out)s?([\W_]|$))([\W_]|$)",
     re.IGNORECASE,
-)  # but not log_ins
+)
 _LARGE_IN_LOGS = 0.5  # a rise by two thirds
 
 
@@ -32,7 +33,8 @@ def _cost_name(info: ExperimentInfo) -> str:
 
 
 def check_cost_by_arm(experiment: Experiment, draw: Callable[[Block], Draw]) -> Check:
-    info, name = experiment.info, "cost by arm"
+    info = experiment.info
+    name = "cost by arm"
     alike = Check.ok(name, "The cost does not depend on the arm received.", 0)
     cost = info.sample.cost
     if not (span := cost.high - cost.low).any():
@@ -42,7 +44,8 @@ def check_cost_by_arm(experiment: Experiment, draw: Callable[[Block], Draw]) -> 
     def gaps(block: Block) -> RowValues:
         return RowValues(draw(block).contrast * (block.cost - level))
 
-    settings, blocks = info.outcome_settings, experiment.blocks
+    settings = info.outcome_settings
+    blocks = experiment.blocks
     if settings.clip and info.limited and settings.propensity_model is None:
         blocks = experiment.observed  # clipped chances no longer balance the arms
     means = estimate_means(blocks, gaps, info.sampling)
@@ -66,7 +69,8 @@ def check_cost_units(
     info: ExperimentInfo, summary: OutcomeSummary, cost: Array, takeup: float = 1.0
 ) -> Check:
     """Compare each arm's mean cost for a row with all that it could do for the row."""
-    name, in_money = "cost units", info.outcome_settings.in_money
+    name = "cost units"
+    in_money = info.outcome_settings.in_money
     if takeup > 0:  # with an offer, the cost is for a unit of take-up
         summary = summary._replace(
             effect=summary.effect / takeup,

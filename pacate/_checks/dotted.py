@@ -39,7 +39,8 @@ class _Order(NamedTuple):
 def refuse_dotted_outcomes(
     experiment: Experiment, draw: Callable[[Block], Draw]
 ) -> None:
-    info, design = experiment.info, experiment.info.design
+    info = experiment.info
+    design = experiment.info.design
     if not info.dotted:
         return
     column_of = {
@@ -56,9 +57,8 @@ def refuse_dotted_outcomes(
 
     def values(block: Block) -> Array:
         x = probes.values(block)
-        return np.vstack(
-            [x, x != 0]
-        )  # a rare purchase shows best by whether it was made
+        # A rare purchase shows best by whether it was made.
+        return np.vstack([x, x != 0])
 
     gaps = measure_gaps(blocks, values, draw, info.sampling)
     ties = _ties(experiment, values, np.tile(probes.source, 2))
@@ -116,15 +116,18 @@ def _ties(
     """``source`` is the design's column from which each of the values is made."""
 
     def sums(block: Block) -> Sums:
-        x, y = values(block), block.outcome
-        x_on, y_on = x != 0, y != 0
+        x = values(block)
+        y = block.outcome
+        x_on = x != 0
+        y_on = y != 0
         counts = [x_on.sum(axis=1), y_on.sum(), (x_on & y_on).sum(axis=1), len(y)]
         return counts, [x.sum(axis=1), y.sum(), (x**2).sum(axis=1), y @ y, x @ y]
 
     (x_on, y_on, both, rows), (x, y, xx, yy, xy) = experiment.blocks.reduce(sums)
     inside = (both == x_on) & ((y_on / rows) ** x_on < _TIED_CHANCE)
     around = (both == y_on) & ((x_on / rows) ** y_on < _TIED_CHANCE)
-    x_spread, y_spread = xx - x**2 / rows, yy - y**2 / rows
+    x_spread = xx - x**2 / rows
+    y_spread = yy - y**2 / rows
     collinear = (xy - x * y / rows) ** 2 > 0.998 * x_spread * y_spread
     collinear &= x_spread > 1e-9 * xx
     order = _order(experiment)

@@ -57,7 +57,8 @@ class Sketch:
             return _smallest(np.append(a[0], b[0])), np.union1d(a[1], b[1])[:_SKETCHED]
 
         rows, clusters = experiment.observed.reduce_whole(part, combine)
-        groups, table = experiment.info.spec["groups"], experiment.table
+        groups = experiment.info.spec["groups"]
+        table = experiment.table
         if groups is None or not isinstance(groups[0], str):
             return cls(rows, None)
         if table is not None:
@@ -93,11 +94,10 @@ def repeated_share(fitted: Array, holdout: Array) -> float:
         return float((matches - chance) / (1 - chance))
     # Coarse rows all match. Their counts are then more alike than two samples' can be.
     code = pd.factorize(np.append(fitted, holdout))[0]
-    both, own = (
-        np.bincount(code),
-        np.bincount(code[len(fitted) :], minlength=code.max() + 1),
-    )
-    share, common = len(holdout) / len(code), both >= 10
+    both = np.bincount(code)
+    own = np.bincount(code[len(fitted) :], minlength=code.max() + 1)
+    share = len(holdout) / len(code)
+    common = both >= 10
     chi2 = ((own - share * both) ** 2 / (both * share * (1 - share)))[common].sum()
     df = common.sum() - 1
     # A split that was stratified on these very cells is as bad: it copies their noise.
@@ -137,7 +137,8 @@ def check_new_rows(
     recognised: bool,
 ) -> Check:
     """``recognised`` says that the rows are known to be fitted ones already."""
-    share, shared_clusters = float(recognised), 0.0
+    share = float(recognised)
+    shared_clusters = 0.0
     if seen is not None:
         new = Sketch.of(holdout)
         if holdout.info.spec["freq_weights"] is None:

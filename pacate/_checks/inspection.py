@@ -48,7 +48,8 @@ class Inspection:
     def __init__(
         self, experiment: Experiment, first_stage: FirstStage | None = None
     ) -> None:
-        self._experiment, info = experiment, experiment.info
+        self._experiment = experiment
+        info = experiment.info
         lazy = not experiment.blocks.cached
         calls: list[Callable[[], Any]] = [
             partial(OutcomeSummary.of, experiment),
@@ -113,14 +114,16 @@ def _average_first_stage(
     blocks = experiment.blocks.map(takeup_only)
     values = partial(linear_in_ystar, fn=np.asarray)
     means = estimate_means(blocks, values, experiment.info.sampling)
-    mean, se = float(means.mean[0]), float(means.se[0])
+    mean = float(means.mean[0])
+    se = float(means.se[0])
     return FirstStage(
         np.empty(0), mean, (max(mean, 0) / se) ** 2 if se else math.inf, 0.0
     )
 
 
 def _check_takeup(first_stage: FirstStage) -> list[Check]:
-    name, figure = "take-up", first_stage.f_statistic
+    name = "take-up"
+    figure = first_stage.f_statistic
     return [
         Check.doubt(name, True, figure, caution.message, caution.category)
         for caution in first_stage.cautions()

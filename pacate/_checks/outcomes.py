@@ -39,7 +39,8 @@ class OutcomeSummary(NamedTuple):
 
     @classmethod
     def of(cls, experiment: Experiment) -> OutcomeSummary:
-        info, sample = experiment.info, experiment.info.sample
+        info = experiment.info
+        sample = experiment.info.sample
         level = sample.outcome.total[0] / sample.sum_weights
         common = [sample.outcome.low[0], sample.outcome.high[0], 0.0]
 
@@ -85,10 +86,13 @@ def check_outliers(
     experiment: Experiment, summary: OutcomeSummary, rare: bool
 ) -> Check:
     """Look for one dominant row. If events are ``rare``, any one of them would be."""
-    name, row, share = "outliers", summary.largest, summary.row_share
+    name = "outliers"
+    row = summary.largest
+    share = summary.row_share
     if share < _NOTED_SHARE or not summary.stands_out or (rare and summary.binary):
         return Check.ok(name, "No one row carries much of the variance.", share)
-    table, subject = experiment.table, "One row"
+    table = experiment.table
+    subject = "One row"
     if table is not None:
         subject = f"The row {listing([table.index[row.position]])}"
     failed = share > _DOMINANT_SHARE
@@ -105,7 +109,8 @@ def check_outliers(
 def check_events(
     experiment: Experiment, summary: OutcomeSummary, arm_names: list[str]
 ) -> Check:
-    info, name = experiment.info, "events"
+    info = experiment.info
+    name = "events"
     common = int(summary.equal.sum(axis=1).argmax())
     events = info.sample.sizes - summary.equal[common]
     arm = int(events.argmin())
@@ -135,12 +140,14 @@ class Clusters(NamedTuple):
 
     @classmethod
     def of(cls, experiment: Experiment) -> Clusters:
-        sampling, arms = experiment.info.sampling, len(experiment.info.arms)
+        sampling = experiment.info.sampling
+        arms = len(experiment.info.arms)
         if not sampling.all_in_clusters:
             return cls()
 
         def columns(block: Block) -> Array:
-            member, chance = block.membership(), np.asarray(block.propensity)[0]
+            member = block.membership()
+            chance = np.asarray(block.propensity)[0]
             variance = block.weigh_one(chance * (1 - chance))
             return np.vstack([member, member[0] - chance, variance])
 

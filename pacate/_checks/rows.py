@@ -49,7 +49,8 @@ def _cure_for_gaps(info: ExperimentInfo) -> str:
 
 
 def check_dropped(info: ExperimentInfo) -> Check:
-    name, attrition = "rows dropped", info.attrition
+    name = "rows dropped"
+    attrition = info.attrition
     if attrition is None:
         return Check.ok(
             name, f"{info.dropped:,} rows were dropped.", info.dropped / info.total
@@ -63,7 +64,8 @@ def check_dropped(info: ExperimentInfo) -> Check:
 
 
 def check_dropped_by_arm(info: ExperimentInfo) -> Check:
-    name, attrition = "dropped by arm", info.attrition
+    name = "dropped by arm"
+    attrition = info.attrition
     if attrition is None or attrition.z < 3:
         gap = 0 if attrition is None else attrition.gap
         return Check.ok(name, "No arm lost more rows than chance allows.", gap)
@@ -137,19 +139,18 @@ def _count_repeats(block: Block, units: Array | None = None) -> _Repeats:
 
 def _compare_arms(block: Block, keys: Array) -> _Repeats:
     """Equal rows are common in coarse data, but then their arms differ by chance."""
-    cell, arm = pd.factorize(keys)[0], block.arm
+    cell = pd.factorize(keys)[0]
+    arm = block.arm
     chance = block.own(np.asarray(block.propensity))
     for cluster in () if block.groups is None else block.groups[:2]:
         # The errors allow for copies within a cluster, so they count as one row.
         first = ~pd.DataFrame(
             {"cell": cell, "cluster": cluster, "arm": arm}
         ).duplicated()
-        cell, arm, chance, block = (
-            cell[first],
-            arm[first],
-            chance[first],
-            block.take(first.to_numpy()),
-        )
+        cell = cell[first]
+        arm = arm[first]
+        chance = chance[first]
+        block = block.take(first.to_numpy())
     size = np.bincount(cell)[cell]
     in_arm = cell * (int(arm.max()) + 1) + arm
     alike = np.bincount(in_arm)[in_arm]
@@ -181,7 +182,8 @@ def _identifiers(experiment: Experiment) -> dict[str, Array]:
 
 
 def check_repeats(experiment: Experiment) -> Check:
-    info, name = experiment.info, "repeated rows"
+    info = experiment.info
+    name = "repeated rows"
     if info.spec["freq_weights"] is not None:
         return Check.ok(name, "The rows are a table of counts.")
     found = {"covariates": _Repeats(*experiment.blocks.reduce_whole(_count_repeats))}
@@ -206,7 +208,8 @@ def check_repeats(experiment: Experiment) -> Check:
 
 def check_counts(experiment: Experiment) -> list[Check]:
     """Look for a table whose outcomes are its cells' means, and not its units' own."""
-    info, name = experiment.info, "counts"
+    info = experiment.info
+    name = "counts"
     if info.spec["freq_weights"] is None:
         return []
 

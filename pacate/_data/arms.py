@@ -34,7 +34,8 @@ def find_arms(
 
     parts = source.map(census)
     labels = col.merge_labels([(list(rows), order) for rows, order in parts])
-    what, listed = describe(column, "treatment"), listing(labels)
+    what = describe(column, "treatment")
+    listed = listing(labels)
     if duplicates := col.near_duplicates(labels):
         raise DataError(
             f"{what} has labels that {col.describe_duplicates(duplicates)} "

@@ -50,11 +50,10 @@ def measure_attrition(
         arm = 1 * (dose > np.average(dose.fillna(0), weights=cells["rows"])).to_numpy()
         names = ["lower doses", "higher doses"]
     else:
-        arm, names = (
-            col.encode(treatment, arms)[0],
-            [f"the arm {label!r}" for label in arms],
-        )
-    rows, lost = cells["rows"].to_numpy(float), cells["lost"].to_numpy(float)
+        arm = col.encode(treatment, arms)[0]
+        names = [f"the arm {label!r}" for label in arms]
+    rows = cells["rows"].to_numpy(float)
+    lost = cells["lost"].to_numpy(float)
     rates = {
         name: lost[arm == k].sum() / rows[arm == k].sum()
         for k, name in enumerate(names)
@@ -100,7 +99,8 @@ def _test(cells: pd.DataFrame, treated: Array) -> tuple[float, float]:
         return groups.ngroup().to_numpy()
 
     stratum = codes(_STRATUM)
-    rows, lost = cells["rows"].to_numpy(float), cells["lost"].to_numpy(float)
+    rows = cells["rows"].to_numpy(float)
+    lost = cells["lost"].to_numpy(float)
     sizes = np.bincount(stratum, rows)[stratum]
     chance = np.bincount(stratum, rows * treated)[stratum] / sizes
     rate = np.bincount(stratum, lost)[stratum] / sizes

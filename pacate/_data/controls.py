@@ -32,7 +32,8 @@ def control_forms(
     scikit-learn cannot say beforehand whether a pipeline takes gaps or text. So an
     estimator is offered the fullest form first, and a plainer one if it fails.
     """
-    settings, controls = layout.outcome_settings, layout.controls
+    settings = layout.outcome_settings
+    controls = layout.controls
     models = [
         m for m in (settings.outcome_model, settings.propensity_model) if m is not None
     ]
@@ -66,7 +67,8 @@ def balance_formula(controls: Formula, table: Table) -> Formula:
     """Return the raw columns as terms that any column but one of dates can be."""
     terms = {}
     for name, column in raw_columns(controls).items():
-        values, code = table.select([column])[column], Expression.of_column(column).code
+        values = table.select([column])[column]
+        code = Expression.of_column(column).code
         if not col.is_time(values):
             terms[name] = Expression(
                 name, code if values.dtype.kind in "biuf" else f"C({code})"

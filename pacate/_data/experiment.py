@@ -160,9 +160,11 @@ class Experiment:
             'cov_kwds["groups"] (give groups= to the model)'
         ).position
         assert self.table is not None and isinstance(self.observed, ArrayBlocks)
-        table, only_used = self.table.copy(), False
+        table = self.table.copy()
+        only_used = False
         if _count_rows(groups) == len(used) != len(table.index):
-            table, only_used = Table(table.frame.iloc[used]), True
+            table = Table(table.frame.iloc[used])
+            only_used = True
         names = refer_groups(table, groups)
         chunk = Needs(names).apply(Chunk.of(table, names))[0]
         labels = columns_of(chunk, names)
@@ -177,7 +179,8 @@ class Experiment:
                 raise DataError(
                     'groups has missing labels. Fill them, or pass missing="drop".'
                 )
-            rows, places = rows.take(np.flatnonzero(places >= 0)), places[places >= 0]
+            rows = rows.take(np.flatnonzero(places >= 0))
+            places = places[places >= 0]
         codes = number_groups([labels[name].iloc[places] for name in names])
         blocks = ArrayBlocks(replace(rows, groups=codes))
         spec = self.info.spec.updated(groups=for_new_rows(names))

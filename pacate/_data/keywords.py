@@ -118,7 +118,8 @@ class Spec:
 @functools.cache
 def keyword_defaults(declared: type) -> Mapping[str, object]:
     """Return each keyword's default, the required ones first and without any."""
-    required, optional = {}, {}
+    required = {}
+    optional = {}
     for name, hint in get_type_hints(declared, include_extras=True).items():
         if get_origin(hint) is Required:
             required[name] = inspect.Parameter.empty

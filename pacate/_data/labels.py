@@ -44,7 +44,8 @@ class Combinations:
 
     def codes(self, chunk: Chunk) -> Array:
         """Return each row's number, or -1."""
-        own, count = columns_of(chunk, list(self.table)), len(self.table)
+        own = columns_of(chunk, list(self.table))
+        count = len(self.table)
         both = pd.concat([self.table, own])
         codes = (
             both.groupby(list(both), sort=False, dropna=False, observed=True)

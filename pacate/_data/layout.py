@@ -152,7 +152,8 @@ def lay_out(spec: Spec, table: Table, scope: Scope, treatment: str) -> Layout:
 def _outcome_settings(
     spec: Spec, table: Table
 ) -> tuple[OutcomeSettings, ByArm | list[str] | None]:
-    outcome, propensity = spec["outcome_model"], spec["propensity_model"]
+    outcome = spec["outcome_model"]
+    propensity = spec["propensity_model"]
     for name, model in [("outcome_model", outcome), ("propensity_model", propensity)]:
         if isinstance(model, type):
             raise TypeError(f"{name} must be an instance: write {model.__name__}().")
@@ -184,7 +185,8 @@ def _outcome_settings(
         outcome = outcome.lstrip("\0")
     estimator = not is_frame(outcome) and hasattr(outcome, "fit")
     if outcome is not None and not built_in and not estimator:
-        baseline, outcome = _predictions(outcome, table), None
+        baseline = _predictions(outcome, table)
+        outcome = None
     return OutcomeSettings(
         outcome,
         propensity,

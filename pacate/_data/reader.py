@@ -96,7 +96,8 @@ class Reader:
             partial(self._learn_design, source),
             partial(self._learn_controls, source),
         ]
-        strata, incomplete = None, 0
+        strata = None
+        incomplete = 0
         if self.layout.strata:
             # Strata can drop rows, so the terms must wait for them.
             _, arms, _ = together(select, lazy)
@@ -121,7 +122,9 @@ class Reader:
 
     def _assemble(self, learned: Learned) -> tuple[ExperimentInfo, Blocks]:
         """Turn the rows into checked numbers, and describe them."""
-        source, layout, spec = learned.source, self.layout, self.spec
+        source = learned.source
+        layout = self.layout
+        spec = self.spec
         assemble = self.assembler(
             layout=layout,
             arms=learned.arms,
@@ -166,7 +169,8 @@ class Reader:
         self, learned: Learned, info: ExperimentInfo, blocks: Blocks
     ) -> Experiment:
         """Fit any nuisance models, and compute Y*."""
-        table, settings = self.table, info.outcome_settings
+        table = self.table
+        settings = info.outcome_settings
         transform = transform_outcome
         if settings.cross_fitted and table.in_memory and not self.fitting:
             transform = transform_in_any_order
@@ -193,7 +197,8 @@ class Reader:
         )
 
     def _open_source(self) -> Source:
-        table, layout = self.table, self.layout
+        table = self.table
+        layout = self.layout
         names = [*self.outcome.columns, *self.right.columns, *layout.columns]
         names += layout.controls.columns if layout.controls else []
         names = [table.require(name, "The model") for name in [*names, *self.by]]
@@ -274,7 +279,8 @@ class Reader:
 
     def _outcome_settings(self, learned: Learned) -> OutcomeSettings:
         """Add to the settings what the nuisance models must know of their inputs."""
-        settings, given = self.layout.outcome_settings, self.layout.controls
+        settings = self.layout.outcome_settings
+        given = self.layout.controls
         if self.form.raw:
             named = given if isinstance(given, Formula) else _design_of(learned.design)
             settings = replace(settings, raw_controls=raw_columns(named))

@@ -72,7 +72,8 @@ class Assembler:
         return block.take(np.flatnonzero(~undefined)) if undefined.any() else block
 
     def _outcome(self, chunk: Chunk) -> Array:
-        values, text = self.outcome(chunk), self.outcome.text
+        values = self.outcome(chunk)
+        text = self.outcome.text
         if values.ndim == 2 and values.shape[1] > 1:
             raise DataError(
                 f"The outcome {text} gives a matrix. It must be one column."
@@ -138,7 +139,8 @@ class Assembler:
         return np.broadcast_to(values, (len(self.arms), len(chunk)))
 
     def _baseline(self, chunk: Chunk) -> Array | None:
-        given, arms = self.layout.baseline, self.arms
+        given = self.layout.baseline
+        arms = self.arms
         if given is None:
             return None
         refs: list[Ref]

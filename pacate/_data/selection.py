@@ -78,7 +78,8 @@ def select_strata(
     present = np.zeros((stratum.max() + 1, len(arms) + 1), dtype=bool)
     present[stratum, col.encode(cells[layout.treatment], arms)[0]] = True
     complete = np.all(present[:, :-1], axis=1)  # the last column holds unknown arms
-    labels, what = labels.drop_duplicates(), describe(layout.strata[0], "strata")
+    labels = labels.drop_duplicates()
+    what = describe(layout.strata[0], "strata")
     if not complete.any():
         raise DataError(
             f"No stratum of {what} has every arm. Strata are the blocks within which "

@@ -58,13 +58,15 @@ class LackOfFit:
         """Return the absolute z of each further term. Few at once save memory."""
         basis = self._within_strata(curve(self._rows.dose))
         residual = self._residuals(self._outcome, basis)[0]
-        terms, found = iter(terms), []
+        terms = iter(terms)
+        found = []
         while batch := [*itertools.islice(terms, _TERMS_AT_ONCE)]:
             found.append(self._statistics(np.array(batch), basis, residual))
         return np.concatenate(found)
 
     def _statistics(self, terms: Array, basis: Array, residual: Array) -> Array:
-        rows, given = self._rows, self._within_strata(terms)
+        rows = self._rows
+        given = self._within_strata(terms)
         added = self._residuals(given, basis)
         scores = added * residual
         if rows.groups is None:
@@ -109,7 +111,8 @@ class LackOfFit:
         divisions = []
         for i, (low, high) in enumerate(itertools.pairwise(knots)):
             inside = (self._levels > low) & (self._levels < high)
-            doses, below = self._levels[inside], np.cumsum(self._units[inside])
+            doses = self._levels[inside]
+            below = np.cumsum(self._units[inside])
             parts = [1 / 3, 2 / 3] if i else [1 / 16, 1 / 4, 1 / 2]
             goals = np.multiply(parts, self._units[inside].sum())
             places = np.searchsorted(below, goals[goals >= _FEWEST_BETWEEN])

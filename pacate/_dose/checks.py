@@ -44,7 +44,8 @@ class DoseInspection(Inspection):
 
     def _check_cost_by_arm(self) -> Check:
         """Compare the rows' prices for a unit of dose, across the doses."""
-        experiment, info = self._experiment, self._experiment.info
+        experiment = self._experiment
+        info = self._experiment.info
         rows = experiment.rows("checks")
         price = rows.price[None] if isinstance(rows, CurveRows) else rows.cost
         rows = replace(rows, cost=price, arm=np.minimum(rows.arm, 1))

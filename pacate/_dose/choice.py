@@ -74,7 +74,8 @@ class DoseScores(NamedTuple):
 
     def _gains(self, rows: Array, factor: float) -> Iterator[tuple[Array, Array]]:
         """Yield a few of the rows at a time, with their (rows, doses) gains."""
-        costs, places = self.menu.costs, np.arange(len(self.menu.costs))
+        costs = self.menu.costs
+        places = np.arange(len(self.menu.costs))
         restricted = (np.diff(self.allowed, axis=0) < len(costs) - 1).any()
         has_rebates = (self.price < 0).any() or (costs < 0).any()
         for own in np.array_split(rows, len(rows) * len(costs) // _CELLS + 1):
@@ -110,15 +111,20 @@ class DoseScores(NamedTuple):
         if self.spend(dear) > most:
             cheap = self.cheapest()
         check_affordable(budget, self.spend(cheap))
-        low, high = 0.0, 1.0  # the factor's inverse
+        # The factor's inverse.
+        low = 0.0
+        high = 1.0
         while high - low > max(_SAME_RETURN * high, 1 / _PROHIBITIVE):
-            middle, trial = (low + high) / 2, cheap.copy()
+            middle = (low + high) / 2
+            trial = cheap.copy()
             undecided = np.flatnonzero(dear != cheap)
             trial[undecided] = self.best(1 / middle, undecided)
             if self.spend(trial) <= most:
-                low, cheap = middle, trial
+                low = middle
+                cheap = trial
             else:
-                high, dear = middle, trial
+                high = middle
+                dear = trial
         extra = np.maximum(self.prices(dear) - self.prices(cheap), 0)
         gain = np.where(dear != cheap, extra, -np.inf)  # all at one return, so tied
         step = Scored(gain[None], extra[None], self.size)
@@ -145,7 +151,8 @@ class DoseScores(NamedTuple):
 
     def first_merit(self) -> Array:
         """Return the merit of each row's first step up from its cheapest dose."""
-        cheapest, parts = self.cheapest(), []
+        cheapest = self.cheapest()
+        parts = []
         for own, gain in self._gains(np.arange(len(self.price)), 1.0):
             price = np.maximum(np.outer(self.price[own], self.menu.costs), 0)
             start = cheapest[own, None]

@@ -173,7 +173,8 @@ class DoseEffects:
             expect(bool((np.diff(array) > 0).all()), field)
             return array
 
-        doses, curve = rising(stored["candidates"], _MOST_CANDIDATES, "doses"), None
+        doses = rising(stored["candidates"], _MOST_CANDIDATES, "doses")
+        curve = None
         if "knots" in stored["curve"]:
             curve = Spline(
                 doses[0], rising(stored["curve"]["knots"], MAX_ARMS, "knots")

@@ -128,10 +128,8 @@ class DoseEvaluation:
         ).tolist()
         means = self._means(self._rows, _CONTRASTS @ valued.profit, source)
         self._profits = labelled_estimates(means, _NAMES)
-        self.value, self.se = (
-            float(self._profits.value.iloc[0]),
-            float(self._profits.se.iloc[0]),
-        )
+        self.value = float(self._profits.value.iloc[0])
+        self.se = float(self._profits.se.iloc[0])
 
     def _means(self, rows: ValuedRows, values: Array, source: str) -> Means:
         sampling = Sampling(n_cluster_dims=self._info.n_cluster_dims)
@@ -167,7 +165,8 @@ class DoseEvaluation:
             raise DataError(
                 "other must evaluate doses on the same rows. Use one holdout."
             )
-        first, second = self._rows, other._rows
+        first = self._rows
+        second = other._rows
         fields = ["outcome", "dose"]
         if first.paid is not None and second.paid is not None:
             first = replace(first, cost=first.paid)

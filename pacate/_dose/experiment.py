@@ -39,7 +39,8 @@ _FIT_KNOTS = 5
 
 def dosed_rows(raw: Experiment) -> DosedRows:
     """Return the rows in money, and refuse a dose that never varies."""
-    rows, name = raw.rows("DoseCATE"), raw.info.treatment_name
+    rows = raw.rows("DoseCATE")
+    name = raw.info.treatment_name
     assert isinstance(rows, DosedRows)
     dose = rows.dose[rows.weigh(np.ones(len(rows))) > 0]
     if not np.ptp(dose):
@@ -56,7 +57,8 @@ def in_ranges(rows: DosedRows, ranges: int, seed: int) -> DosedRows:
     """Return the rows in folds, with ranges of doses as their arms."""
     levels, code = np.unique(rows.dose, return_inverse=True)
     # Each range takes at least one level, and an even part of the rows that are left.
-    ends, starts = np.append(0, np.cumsum(np.bincount(code, rows.counts))), [0]
+    ends = np.append(0, np.cumsum(np.bincount(code, rows.counts)))
+    starts = [0]
     for left in range(ranges, 1, -1):
         goal = ends[starts[-1]] + (ends[-1] - ends[starts[-1]]) / left
         starts.append(min(int(np.searchsorted(ends, goal)), len(levels) - left + 1))
@@ -80,9 +82,8 @@ def _learn_curve(rows: DosedRows, response: str, name: str, scope: Scope) -> Cur
         curve = FormulaCurve.learn(response, rows.dose, name, scope)
     terms = len(curve.names)
     check_number("The number of terms in response", terms, 1, MOST_TERMS, "[]")
-    DoseDistribution(rows, curve).whitening(
-        curve
-    )  # refuses too few doses before folds do
+    # Refuses too few doses before folds do.
+    DoseDistribution(rows, curve).whitening(curve)
     lack_of_fit.warn_if_poor(curve)
     return curve
 
@@ -103,12 +104,15 @@ class DoseFit(NamedTuple):
 def dose_experiment(
     raw: Experiment, response: str, cost: Callable[[Array], Array], scope: Scope
 ) -> DoseFit:
-    info, given = raw.info, dosed_rows(raw)
-    dose, weights = given.dose, given.weigh(np.ones(len(given)))
+    info = raw.info
+    given = dosed_rows(raw)
+    dose = given.dose
+    weights = given.weigh(np.ones(len(given)))
     curve = _learn_curve(given, response, info.treatment_name, scope)
     arms = ("lowest dose", *curve.names)
     ranged = in_ranges(given, len(arms), info.spec.seed)
-    doses, adjust = DoseDistribution(ranged, curve), info.outcome_settings.cross_fitted
+    doses = DoseDistribution(ranged, curve)
+    adjust = info.outcome_settings.cross_fitted
     fit = Projection(ranged, doses, curve, adjust)
     flexible = FlexibleCurve(ranged, adjust)
     _, gamma = flexible.estimate([*np.eye(len(flexible.spline.doses))[:, :, None]])
@@ -119,7 +123,8 @@ def dose_experiment(
         doses.chances,
         flexible.spline(doses.grid),
     )
-    price, own_cost = ranged.cost[0], cost(doses.dose) - lowest
+    price = ranged.cost[0]
+    own_cost = cost(doses.dose) - lowest
     rows = CurveRows.extending(
         ranged,
         # The cost's own coefficients on the basis, which set the scale of sigma.

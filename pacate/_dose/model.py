@@ -113,7 +113,8 @@ class DoseCATE(LinearModel[DoseResults]):
     ) -> None:
         options = check_keywords(DoseKeywords, keywords, type(self).__name__)
         refuse_dask_formula(_formula, "DoseCATE")
-        adjustment, cost = options["outcome_model"], options["cost"]
+        adjustment = options["outcome_model"]
+        cost = options["cost"]
         if adjustment is not None and not (
             isinstance(adjustment, str) and adjustment == "linear"
         ):
@@ -121,10 +122,8 @@ class DoseCATE(LinearModel[DoseResults]):
                 'outcome_model must be "linear" or None for doses. To use other '
                 "predictions of the outcome, add their column to controls."
             )
-        self._sigma, function = (
-            check_sigma(options["sigma"]),
-            cost if callable(cost) else None,
-        )
+        self._sigma = check_sigma(options["sigma"])
+        function = cost if callable(cost) else None
         shared = {
             **options,
             "treatment": options["dose"],
@@ -136,16 +135,16 @@ class DoseCATE(LinearModel[DoseResults]):
             fit = dose_experiment(
                 raw, options["response"], partial(costs_of, function), scope
             )
-        self._experiment, self._info = fit.experiment, fit.experiment.info
-        self._objective, self._flexible = fit.objective, fit.flexible
+        self._experiment = fit.experiment
+        self._info = fit.experiment.info
+        self._objective = fit.objective
+        self._flexible = fit.flexible
         costs = costs_of(function, fit.candidates)
         self._moments = replace(checked_moments(fit.experiment)[0], mixing=fit.mixing)
         bounds = None
         if np.linalg.eigvalsh(self._moments.gram)[0] < LEAST_SPREAD:
-            rows, transform = (
-                fit.experiment.rows("DoseCATE"),
-                self._moments.basis.transform,
-            )
+            rows = fit.experiment.rows("DoseCATE")
+            transform = self._moments.basis.transform
             moments = rows.weigh(fit.ranges) @ rows.design.T / rows.sum_weights
             bounds = moments @ transform @ transform.T
         self._effects = DoseEffects(

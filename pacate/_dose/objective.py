@@ -41,7 +41,9 @@ class DoseObjective(Objective):
         self, basis: Array, cost: Array, chances: Array, flexible: Array
     ) -> None:
         super().__init__(Logistic())
-        self.basis, self.cost = basis, cost  # (terms, grid) and (grid,)
+        # (terms, grid) and (grid,).
+        self.basis = basis
+        self.cost = cost
         self.chances = chances  # (strata, grid)
         self.flexible = flexible  # (flexible terms, grid): the basis of ``gamma``
 
@@ -78,7 +80,8 @@ class DoseObjective(Objective):
     def _tilted(
         self, block: Block, effect: Array, sigma: float, curvature: bool
     ) -> RowTerms:
-        rows, dtype = curve_rows(block), effect.dtype
+        rows = curve_rows(block)
+        dtype = effect.dtype
         basis = self.basis.astype(dtype)
         z_loadings = np.vstack([self.basis, -self.cost]).T.astype(dtype)
         z = z_loadings @ (np.vstack([effect, rows.price]) / sigma)
@@ -140,11 +143,13 @@ class DoseFamily(LinearFamily):
     def performance(  # type: ignore[override]
         self, predict: Callable[[Block], Array], block: Block
     ) -> RowValues:
-        objective, rows = self._problem.objective, curve_rows(block)
+        objective = self._problem.objective
+        rows = curve_rows(block)
         assert isinstance(objective, DoseObjective)
         cost = objective.cost[:, None] * rows.price
         gain = objective.flexible.T @ rows.gamma - cost
-        profits, errors = [], []
+        profits = []
+        errors = []
         for effect in predict(block):
             best = (objective.basis.T @ effect - cost).argmax(axis=0)
             profits.append(np.take_along_axis(gain, best[None], 0)[0])

@@ -63,7 +63,8 @@ class DoseDistribution:
         by_stratum = mass.reshape(shape) + 1e-300 * ~mass.reshape(shape).any(
             axis=1, keepdims=True
         )
-        self.grid, self.sizes = grid, by_stratum.sum(axis=1)
+        self.grid = grid
+        self.sizes = by_stratum.sum(axis=1)
         self.chances = by_stratum / self.sizes[:, None]
 
     def moments(self, basis: Array) -> tuple[Array, Array]:
@@ -171,9 +172,11 @@ class Projection:
         Beyond it, the estimate is borrowed from other strata through the formula, and
         carries the error of that regression.
         """
-        rows, (eigvals, eigvecs) = self._rows, np.linalg.eigh(self.cov)
+        rows = self._rows
+        (eigvals, eigvecs) = np.linalg.eigh(self.cov)
         contrast = np.broadcast_to(self.whitening @ contrast, self.centred.shape)
-        spanned, score = eigvals > LEAST_SPREAD, self.centred * self.residual
+        spanned = eigvals > LEAST_SPREAD
+        score = self.centred * self.residual
 
         def along(factors: Array) -> Array:
             matrices = (eigvecs * factors[:, None]) @ eigvecs.transpose(0, 2, 1)
@@ -185,9 +188,8 @@ class Projection:
             return values
         x, gram = self._pooled
         borrowed = (rows.weigh(along(~spanned)) @ x.T).ravel()
-        ridge = (
-            1e-12 * np.trace(gram) * np.eye(len(gram))
-        )  # what no row knows gets a vast error
+        # What no row knows gets a vast error.
+        ridge = 1e-12 * np.trace(gram) * np.eye(len(gram))
         loadings = np.linalg.solve(gram + ridge, borrowed).reshape(len(score), -1)
         return values + (loadings @ x * score).sum(axis=0)
 
@@ -203,7 +205,8 @@ def _stratum_levels(rows: DosedRows, residual: Array) -> Array:
     assert rows.strata is not None
     weights = rows.weigh(np.ones(len(rows))) * rows.nobs / rows.sum_weights
     fold = np.asarray(rows.fold)
-    cell, sums = rows.strata * (fold.max() + 1) + fold, []
+    cell = rows.strata * (fold.max() + 1) + fold
+    sums = []
     for values in (weights * residual, weights):
         sums.append(
             np.bincount(rows.strata, values)[rows.strata]
@@ -236,7 +239,8 @@ class FlexibleCurve:
 
         def by(rows: DosedRows) -> tuple[Projection, Array, float]:
             projection = Projection(rows, self._doses, self.spline, self._adjust)
-            values, variance = np.empty((len(contrasts), len(rows))), 0.0
+            values = np.empty((len(contrasts), len(rows)))
+            variance = 0.0
             for own, contrast in zip(values, contrasts, strict=True):
                 own[:] = projection.effects(contrast)
                 centred = own - np.average(own, weights=rows.weights)

@@ -20,7 +20,9 @@ def dose_query(
     query: Query, effects: DoseEffects, menu: Menu, budget: float | None
 ) -> str:
     """Select the table's columns, the effect of each row's dose, and that dose."""
-    steps, (price,), terms = query.steps, query.costs, query.effects
+    steps = query.steps
+    (price,) = query.costs
+    terms = query.effects
     names = query.output_names(["effect", "treat"])
     gains = []
     for basis, cost, allowed in zip(

@@ -48,15 +48,11 @@ def report_on_doses(
     budget: float | None,
     keywords: Keywords,
 ) -> page.Report:
-    profits, name, lowest = (
-        found._profits,
-        res._info.treatment_name,
-        res._effects.candidates[0],
-    )
-    rule, single = (
-        row_of(profits, "rule vs lowest dose"),
-        rounded(found.best_single_dose),
-    )
+    profits = found._profits
+    name = res._info.treatment_name
+    lowest = res._effects.candidates[0]
+    rule = row_of(profits, "rule vs lowest dose")
+    single = rounded(found.best_single_dose)
     same = f"Give everyone the {name} {single}"
     if budget is not None:
         same = f"Give rows at random a {name} that averages {single}"

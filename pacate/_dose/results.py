@@ -196,7 +196,8 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         DataFrame
             By dose, with the columns of :meth:`BayesianResults.outcomes`.
         """
-        means, lowest = self._mean_outcomes, self._effects.candidates[0]
+        means = self._mean_outcomes
+        lowest = self._effects.candidates[0]
         index = pd.Index([lowest, *self._flexible.doses], name="dose")
         return outcome_table(means, index, len(index), means.df)
 
@@ -277,15 +278,18 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         DoseEvaluation
         """
         check_keywords(DoseHoldoutKeywords, keywords, "evaluate")
-        limits, folds = Limits.checked(budget, None), check_count("cv", cv, 2)
-        offered, price = self._menu(menu, cost), price_of(cost)
+        limits = Limits.checked(budget, None)
+        folds = check_count("cv", cv, 2)
+        offered = self._menu(menu, cost)
+        price = price_of(cost)
         notes = self._warn_before_evaluation()
         if holdout is None:
             refuse_without_holdout(list(keywords))
             scoring = self._score_by_folds(folds, price, progress)
         else:
             scoring = self._score_holdout(holdout, price, keywords, capture_scope(0))
-        rows, info = scoring.rows, scoring.experiment.info
+        rows = scoring.rows
+        info = scoring.experiment.info
         warn_if_free(bool(scoring.price.any() and offered.costs.any()), limits)
         cost_of = self._cost_curve(cost)
         valued = Valuation(
@@ -300,12 +304,14 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             cost_of=cost_of,
         ).value(limits.budget, info.outcome_settings.cross_fitted)
         if holdout is None:
-            source, checks = "cross-validation", self.checks()
+            source = "cross-validation"
+            checks = self.checks()
             notes += [caution.message for caution in self._cautions]
         else:
             new_rows = self._check_new_rows(scoring.experiment)
             found = inspect_holdout(scoring.experiment, rows, valued)
-            source, (checks, remarks) = source_of(new_rows), conclude(found, new_rows)
+            source = source_of(new_rows)
+            (checks, remarks) = conclude(found, new_rows)
             notes += remarks
         paid = scoring.price * cost_of(rows.dose)
         return DoseEvaluation(info, rows, paid, valued, source, limits, notes, checks)
@@ -320,7 +326,8 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         raw = self._read_holdout(holdout, changes, scope)
         seed = raw.info.spec.seed
         rows = in_ranges(in_canonical_order(dosed_rows(raw), seed, "dose"), 2, seed)
-        prices, usual = rows.cost[0], self._mean_price
+        prices = rows.cost[0]
+        usual = self._mean_price
         if price is not None:
             usual = float(np.average(prices, weights=rows.weights))
         whole = Part(np.arange(len(rows)), self._average.mean, usual)
@@ -406,9 +413,12 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         -------
         matplotlib.figure.Figure
         """
-        rows, effects = self._rows(data), self._effects
-        doses, best = effects.candidates, self._best_doses(rows)
-        weights, price = rows.weights(), rows.costs(None)[0]
+        rows = self._rows(data)
+        effects = self._effects
+        doses = effects.candidates
+        best = self._best_doses(rows)
+        weights = rows.weights()
+        price = rows.costs(None)[0]
         known = ~np.isnan(best + weights)
         mean = np.average(np.vstack([price, rows.design])[:, known], 1, weights[known])
         table = self._predict_with_errors(

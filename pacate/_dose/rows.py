@@ -73,9 +73,8 @@ class DoseReader(Reader):
     def _learn_strata(
         self, source: Source, needs: Needs, arms: tuple[Label, ...]
     ) -> tuple[Combinations, int]:
-        return Combinations.learn(
-            source, self.layout.strata
-        ), 0  # none needs every dose
+        # None needs every dose.
+        return Combinations.learn(source, self.layout.strata), 0
 
     def _arms_to_compare(self, learned: Learned) -> None:
         return None

@@ -184,7 +184,8 @@ class DoseRule(TargetingRule):
         Series
             NaN for an incomplete row, which a warning counts.
         """
-        request, rows = Request.checked(budget, None, rng), self._rows(data)
+        request = Request.checked(budget, None, rng)
+        rows = self._rows(data)
         scores, known, places = self._list_doses(rows, cost, menu, request)
         dose = _with_gaps(scores.menu.doses[places], known)
         return pd.Series(dose, rows.labels, name="dose")
@@ -224,7 +225,8 @@ class DoseRule(TargetingRule):
             ``profit``. If the rule has intervals, also ``effect_lower`` and
             ``effect_upper``.
         """
-        request, errors = Request.checked(budget, None, rng), self._errors_root()
+        request = Request.checked(budget, None, rng)
+        errors = self._errors_root()
         multiple = critical_value(alpha, math.inf if errors is None else errors[1])
         rows = self._rows(data if col.is_dask(data) else as_frame(data))
         scores, known, places = self._list_doses(rows, cost, menu, request)
@@ -232,7 +234,8 @@ class DoseRule(TargetingRule):
         effect = (scores.coefficients * basis).sum(axis=0)
         columns = {"effect": effect}
         if errors is not None:
-            design, roots = rows.design[:, known], np.split(errors[0], len(basis))
+            design = rows.design[:, known]
+            roots = np.split(errors[0], len(basis))
             loadings = sum(r.T @ design * b for r, b in zip(roots, basis, strict=True))
             margin = multiple * np.linalg.norm(loadings, axis=0)
             columns.update(effect_lower=effect - margin, effect_upper=effect + margin)
@@ -276,7 +279,8 @@ class DoseRule(TargetingRule):
         str
             One SELECT statement, with no parameters and no semicolon.
         """
-        limits, offered = Limits.checked(budget, None), self._menu(menu, cost)
+        limits = Limits.checked(budget, None)
+        offered = self._menu(menu, cost)
         self._warn_before_deployment("its query")
         if limits.any and len(offered.doses) > _MOST_IN_SQL:
             warn(

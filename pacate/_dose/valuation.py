@@ -129,7 +129,8 @@ class Valuation:
         """
         scores = self._by_rule(part, limited)
         menu = self.menu._replace(basis=self.fitted_flexible(self.menu.doses))
-        count, (first, last) = len(part.rows), scores.allowed
+        count = len(part.rows)
+        (first, last) = scores.allowed
         if limited:  # it must spend what the rule does, on these very rows
             price = np.average(scores.price, weights=scores.size)
             allowed = scores.allowed
@@ -150,7 +151,8 @@ class Valuation:
     def _check_tried(self, lists: Sequence[Mixture], flexible: Spline) -> None:
         """Refuse doses beyond these rows' own, and warn of any far between them."""
         candidates = self.effects.candidates
-        low, high = candidates[0], max(doses.dear.max() for doses in lists)
+        low = candidates[0]
+        high = max(doses.dear.max() for doses in lists)
         beyond = max(flexible.lowest - low, high - flexible.knots[-1])
         if beyond > 0.05 * np.ptp(candidates):
             raise DataError(

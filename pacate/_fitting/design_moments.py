@@ -82,7 +82,8 @@ class DesignMoments:
         error = 1e-15 * np.linalg.norm(unit, 2) * np.linalg.norm(unit, axis=1)
         scaled = unit @ self.center
         floor = np.clip(error, 1e-6, np.abs(scaled).max() / 4)
-        used, params = np.abs(scaled) > floor, scaled / lengths
+        used = np.abs(scaled) > floor
+        params = scaled / lengths
         if np.allclose(params[used], params[used][0], 1e-6, 0):  # a full set of dummies
             params[used] = params[used][0]
         return np.where(used, params, 0.0)
@@ -130,7 +131,8 @@ def moments_and_sample(blocks: Blocks) -> tuple[DesignMoments, Blocks]:
         sides = np.vstack([block.ystar, block.cost, block.membership()])
         weighted = block.weigh(sides)
         squares = np.einsum("ij,ij->i", weighted, sides)
-        cross, instrumented = outer_sum(weighted, x), block.dstar is not None
+        cross = outer_sum(weighted, x)
+        instrumented = block.dstar is not None
         return gram_of(block, x), cross, squares, block.nobs, int(instrumented)
 
     blocks, (gram, cross, squares, nobs, instrumented) = blocks.with_sample(block_sums)
@@ -143,8 +145,10 @@ def moments_and_sample(blocks: Blocks) -> tuple[DesignMoments, Blocks]:
     else:
         cross = blocks.reduce(partial(block_sums, transform=basis.transform))[1]
     ols, cost, by_arm = np.split(cross / sum_weights, [arms, 2 * arms])
-    center, shares = by_arm.sum(axis=0), squares[2] / sum_weights
-    rms_ystar, first_stage = np.sqrt(squares[0].mean() / sum_weights), None
+    center = by_arm.sum(axis=0)
+    shares = squares[2] / sum_weights
+    rms_ystar = np.sqrt(squares[0].mean() / sum_weights)
+    first_stage = None
     if instrumented:
         first_stage = (
             blocks.reduce(

@@ -84,7 +84,8 @@ class NewtonSolver:
 
     def least_squares(self) -> Solution:
         """Return the ridge fit to all rows, which needs no pass."""
-        coef, gram = self.moments.ols, self.moments.gram
+        coef = self.moments.ols
+        gram = self.moments.gram
         if self.penalty.any():
             coef = np.linalg.solve(gram + self.penalty, gram @ coef)
         return Solution(coef, math.inf, "converged")
@@ -113,7 +114,9 @@ class NewtonSolver:
         moments = self.moments
         unit = min(sigma, moments.rms_ystar)
         fewest = min(_FEWEST_ROWS * len(coef) / moments.arms, moments.nobs / 4)
-        radius, previous, flat = sigma, math.inf, FLAT * moments.dstar_scale
+        radius = sigma
+        previous = math.inf
+        flat = FLAT * moments.dstar_scale
         current = yield from self._evaluate(coef, sigma, hessian is None)
         if hessian is not None:
             current = current._replace(hessian=hessian)
@@ -144,10 +147,8 @@ class NewtonSolver:
                     return replace(
                         done, coef=coef + step, status="converged", hessian=latest
                     )
-                step, length = (
-                    eigvecs[:, 0] * math.copysign(unit, step @ eigvecs[:, 0]),
-                    unit,
-                )
+                step = eigvecs[:, 0] * math.copysign(unit, step @ eigvecs[:, 0])
+                length = unit
             if length > self.max_step * sigma:
                 return replace(done, status="stopped")
             # Near the maximum the Hessian is costly and barely moves.
@@ -159,12 +160,15 @@ class NewtonSolver:
                 trial = yield from self._evaluate(coef + move, sigma, not reuse)
                 if _improves(current, trial, move):
                     break
-                radius, reuse = min(radius, length) / 4, False
+                radius = min(radius, length) / 4
+                reuse = False
                 if radius < EXACT * unit:
                     return done
             if length > radius:
                 radius *= 2
-            coef, current, previous = coef + move, trial, float(np.linalg.norm(move))
+            coef = coef + move
+            current = trial
+            previous = float(np.linalg.norm(move))
             if self.callback is not None:
                 self.callback(moments.transform @ coef)
         return Solution(coef, sigma, "stopped", self.maxiter, current.effective_nobs)

@@ -110,11 +110,14 @@ class Objective:
         sigma: float,
         curvature: bool,
     ) -> RowTerms:
-        threshold, peak = self.threshold, self.threshold._peak
-        z, residual = (effect - cost) / sigma, ystar - effect * dstar
+        threshold = self.threshold
+        peak = self.threshold._peak
+        z = (effect - cost) / sigma
+        residual = ystar - effect * dstar
         q = threshold.cdf(z) * (ystar - cost * dstar)
         q -= sigma * threshold.partial_mean(z) * dstar
-        attention, second = threshold.pdf(z) / peak, None
+        attention = threshold.pdf(z) / peak
+        second = None
         if curvature:
             second = threshold.pdf_derivative(z) * residual / (sigma * peak)
             second -= attention * dstar

@@ -114,8 +114,10 @@ class _Standardised(LikelihoodModel):
         self, problem: Problem, penalty: Array, start: Array, sigma: float
     ) -> None:
         super().__init__(np.zeros(1))
-        self._problem, self._penalty = problem, penalty
-        self._start, self._sigma = start, sigma
+        self._problem = problem
+        self._penalty = penalty
+        self._start = start
+        self._sigma = sigma
         self._unit = min(sigma, problem.moments.rms_ystar)
 
     def _sums(self, x: Array, hessian: bool = False) -> ObjectiveValue:

@@ -42,14 +42,14 @@ def follow_on_sample(
     """
     if (sample := problem.blocks.sample()) is None:
         return []
-    pilot, last = replace(problem, blocks=sample), solver.least_squares()
-    everywhere, (plain,) = (
-        problem.moments.gram + solver.penalty,
-        pilot.evaluate([Query(last.coef, math.inf)]),
-    )
+    pilot = replace(problem, blocks=sample)
+    last = solver.least_squares()
+    everywhere = problem.moments.gram + solver.penalty
+    (plain,) = pilot.evaluate([Query(last.coef, math.inf)])
     if not _alike(solver.penalty - np.asarray(plain.hessian), everywhere):
         return []
-    coefs, guesses = [], []
+    coefs = []
+    guesses = []
     for sigma in sigmas:
         if math.isfinite(sigma):
             task = replace(solver, maxiter=_PILOT_STEPS).continuation(
@@ -60,7 +60,8 @@ def follow_on_sample(
             break
         coefs.append(last.coef)
         guesses.append(everywhere if last.hessian is None else -last.hessian)
-    sigmas, start = sigmas[: len(coefs)], np.array(coefs)
+    sigmas = sigmas[: len(coefs)]
+    start = np.array(coefs)
     weights, gradients, *_ = _sums_by_fold(problem, start, sigmas, 0)
     pull = gradients[:, 0] / weights[0] - start @ solver.penalty
     near = start + np.linalg.solve(guesses, pull[..., None])[..., 0]
@@ -159,9 +160,12 @@ def _sums_by_fold(
             ends = np.searchsorted(np.asarray(block.fold), np.arange(folds + 1))
             cuts = [slice(a, b) for a, b in itertools.pairwise(ends)]
         curved = slice(None) if exact else cuts[0]
-        x, first = preconditioner.columns(block), block.take(curved)
+        x = preconditioner.columns(block)
+        first = block.take(curved)
         effects = (working @ x).reshape(len(sigmas), -1, len(block))
-        gradients, attention, hessians = np.empty_like(effects), [], []
+        gradients = np.empty_like(effects)
+        attention = []
+        hessians = []
         x_first = np.ascontiguousarray(x[:, curved]) if folds and not exact else x
         for j, sigma in enumerate(sigmas):
             gradient, own = preconditioner.objective.slope(block, effects[j], sigma)
@@ -173,10 +177,8 @@ def _sums_by_fold(
                 hessians.append(
                     weighted_gram(x_first, first.weigh(np.asarray(terms.curvature)))
                 )
-        flat, weights = (
-            gradients.reshape(-1, len(block)),
-            block.weigh(np.ones(len(block))),
-        )
+        flat = gradients.reshape(-1, len(block))
+        weights = block.weigh(np.ones(len(block)))
         by_fold = [
             outer_sum(flat[:, cut], x[:, cut]).reshape(len(sigmas), -1) for cut in cuts
         ]

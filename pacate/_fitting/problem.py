@@ -90,7 +90,8 @@ class Problem:
 
     def evaluate(self, queries: Sequence[Query]) -> list[ObjectiveValue]:
         """Answer all the queries in one pass over the rows."""
-        preconditioner, first = self.preconditioner, queries[0]
+        preconditioner = self.preconditioner
+        first = queries[0]
         shared = len(queries) > 1 and all(
             q.sigma == first.sigma and np.array_equal(q.coef, first.coef)
             for q in queries
@@ -108,13 +109,12 @@ def sum_terms(
 ) -> Array:
     """Pack a block's sums into one vector, which is quick to add to the next's."""
     value, gradient, attention, curvature = terms
-    row_weights, sum_weights = row_attention(attention), len(value)
+    row_weights = row_attention(attention)
+    sum_weights = len(value)
     if weights is not None:
-        value, gradient, row_weights = (
-            value * weights,
-            gradient * weights,
-            row_weights * weights,
-        )
+        value = value * weights
+        gradient = gradient * weights
+        row_weights = row_weights * weights
         curvature = None if curvature is None else curvature * weights
         sum_weights = weights.sum()
     each = row_weights if counts is None else row_weights / counts
@@ -150,7 +150,8 @@ def _in_orthonormal(preconditioner: Preconditioner, total: Array) -> ObjectiveVa
 def _at_each_point(
     preconditioner: Preconditioner, queries: Sequence[Query], block: Block
 ) -> list[Array]:
-    x, sums = preconditioner.columns(block), []
+    x = preconditioner.columns(block)
+    sums = []
     for query in queries:
         effect = preconditioner.working_coef(query.coef) @ x
         weights = block.weights
@@ -166,7 +167,9 @@ def _at_one_point(
 ) -> Array:
     """Sum each fold once, which answers queries that differ only in their holdout."""
     assert block.fold is not None
-    query, x, by_fold = queries[0], preconditioner.columns(block), []
+    query = queries[0]
+    x = preconditioner.columns(block)
+    by_fold = []
     effect = preconditioner.working_coef(query.coef) @ x
     terms = preconditioner.terms(
         block, effect, query.sigma, any(q.hessian for q in queries)

@@ -120,7 +120,8 @@ class ModelFamily(ABC, Generic[F]):
     def performance(predict: Callable[[Block], Array], block: Block) -> RowValues:
         """Give each fit's profit on each row, then each fit's squared error."""
         effects = predict(block)
-        count, one_arm = len(effects), effects.shape[1] == 1
+        count = len(effects)
+        one_arm = effects.shape[1] == 1
         choices = (
             effects[:, 0] >= block.cost
             if one_arm
@@ -290,9 +291,11 @@ def _pick(
     The one-standard-error rule (Breiman, Friedman, Olshen and Stone, 1984) takes the
     first candidate, and so the largest sigma, within that error of the best.
     """
-    count, by_profit = len(means.mean) // 2, search.criterion == "profit"
+    count = len(means.mean) // 2
+    by_profit = search.criterion == "profit"
     part = slice(0, count) if by_profit else slice(count, None)
-    merit, cov = means.mean[part] * (1 if by_profit else -1), means.cov[part, part]
+    merit = means.mean[part] * (1 if by_profit else -1)
+    cov = means.cov[part, part]
     merit = np.where(allowed, merit, -np.inf)
     # Identical policies must tie whatever the rounding of their sums.
     slack = 1e-9 * means.se[part].max()

@@ -39,7 +39,8 @@ class RoughProblem:
 
     def __init__(self, exact: Problem) -> None:
         assert isinstance(exact.blocks, ArrayBlocks)
-        self._exact, self._rows = exact, exact.blocks.rows
+        self._exact = exact
+        self._rows = exact.blocks.rows
 
     @staticmethod
     def suits(problem: Problem) -> bool:

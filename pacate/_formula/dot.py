@@ -36,7 +36,8 @@ def _operators(text: str) -> Iterator[re.Match[str]]:
     in_call: list[bool] = []
     before = "+"
     for token in _TOKEN.finditer(text):
-        word, starts_term = token.group(), before in "+-*/:~("
+        word = token.group()
+        starts_term = before in "+-*/:~("
         if word in "([{":
             in_call.append(word != "(" or not starts_term)
         elif word in ")]}":
@@ -74,7 +75,8 @@ def expand_dot(
     except patsy.PatsyError:
         return Expanded(text)  # for the parser to explain
     outcome = _codes(description.lhs_termlist)
-    kept, named = _codes(description.rhs_termlist), _codes(every.rhs_termlist)
+    kept = _codes(description.rhs_termlist)
+    named = _codes(every.rhs_termlist)
     if _EVERYTHING in outcome:
         raise DataError('The dot cannot be the outcome. Write "outcome ~ .".')
     terms = {c: parse_expression(c, table, scope) for c in named if c != _EVERYTHING}

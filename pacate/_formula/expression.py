@@ -99,7 +99,8 @@ class Expression:
 
     def _on_all_rows(self, frame: pd.DataFrame, labels: pd.Index) -> pd.Series | Array:
         """Evaluate, such that no row's gap or fraction changes another row's value."""
-        names, none = self.columns, np.zeros(len(frame), dtype=bool)
+        names = self.columns
+        none = np.zeros(len(frame), dtype=bool)
         gaps = [none, *(col.is_missing(frame[name]) for name in names)]
         if self.types is None:
             odd = gaps

@@ -86,7 +86,9 @@ class _Resolver(ast.NodeTransformer):
     """
 
     def __init__(self, text: str, table: Table, scope: Scope) -> None:
-        self._text, self._table, self._scope = text, table, scope
+        self._text = text
+        self._table = table
+        self._scope = scope
         self.own: dict[str, object] = {}
 
     def visit(self, node: ast.AST) -> Any:
@@ -117,9 +119,8 @@ class _Resolver(ast.NodeTransformer):
         if self._is_outside(node.value) and isinstance(
             frame := self._compute(node.value), pd.DataFrame
         ):
-            node.value = self._keep(
-                ast.unparse(node.value), frame
-            )  # its method needs a frame
+            # Its method needs a frame.
+            node.value = self._keep(ast.unparse(node.value), frame)
             return node
         return self.generic_visit(node)
 
@@ -127,12 +128,12 @@ class _Resolver(ast.NodeTransformer):
         match node:
             case ast.Call(ast.Name("Q"), [name], []) if self._is_outside(name):
                 return self._variable(str(self._compute(name)))
-        function, node.func = node.func, ast.Constant(None)
+        function = node.func
+        node.func = ast.Constant(None)
         self.generic_visit(node)
         if isinstance(function, ast.Name):
-            node.func = self._value(
-                function.id, self._lookup(function.id)
-            )  # never a column
+            # Never a column.
+            node.func = self._value(function.id, self._lookup(function.id))
         else:
             node.func = self.visit(function)
         called = ast.unparse(node.func)

@@ -83,7 +83,8 @@ def _value(factor: Factor, row: dict) -> Sequence[float] | int | None:
         return None
     columns = {}
     for name, kind in types.items():
-        value, whole = row.get(name), kind.dtype == "int64"
+        value = row.get(name)
+        whole = kind.dtype == "int64"
         allowed = (
             (int, np.int64) if whole else _NUMBERS if kind.dtype == "float64" else ()
         )

@@ -223,7 +223,8 @@ def _least_width(factor: Factor) -> int:
 def declare(expression: Expression, source: Source) -> _Declared:
     """Take any ``C(...)`` around a term apart, and learn the state of the rest."""
     options: dict[str, Any] = {}
-    categorical, node = False, expression.tree
+    categorical = False
+    node = expression.tree
     while isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         match node.func.id, with_data_first(node):
             case "I", ast.Call(_, [ast.Call(ast.Name("C" | "I")) as inner]):
@@ -239,7 +240,8 @@ def declare(expression: Expression, source: Source) -> _Declared:
                     options.setdefault(
                         name, constant_option(expression.part(option), source)
                     )
-                categorical, node = True, inner
+                categorical = True
+                node = inner
             case _:
                 break
     return _Declared(freeze(expression.part(node), source), categorical, **options)
@@ -247,7 +249,8 @@ def declare(expression: Expression, source: Source) -> _Declared:
 
 def _by_label(declared: _Declared, seen: _ChunkSummary) -> object:
     """Read a contrast's numbered level as patsy does, counting unused categories."""
-    contrast, order = declared.contrast, seen.order
+    contrast = declared.contrast
+    order = seen.order
     for kind, name in [(patsy.Treatment, "reference"), (patsy.Sum, "omit")]:
         if (
             not isinstance(contrast, kind)
@@ -309,7 +312,8 @@ def _alike(a: Array, b: Array) -> bool:
     gaps = pd.isna(a)
     if a.shape != b.shape or (gaps != pd.isna(b)).any():
         return False
-    a, b = a[~gaps], b[~gaps]
+    a = a[~gaps]
+    b = b[~gaps]
     if a.dtype.kind in "bif" and b.dtype.kind in "bif":
         return np.allclose(a, b, 1e-9, 0)
     return a.tolist() == b.tolist()
@@ -318,7 +322,8 @@ def _alike(a: Array, b: Array) -> bool:
 def _merge_chunks(
     declared: _Declared, seen: list[_ChunkSummary], source: Source, coded: bool
 ) -> Factor:
-    expression, name = declared.expression, declared.expression.text
+    expression = declared.expression
+    name = declared.expression.text
     rowwise = all(s.rowwise for s in seen)
     if not rowwise:
         source.need_memory(f"The term {name}, whose value depends on other rows,")
@@ -383,7 +388,8 @@ class _Stub:
     origin = None
 
     def __init__(self, factor: Factor, contrast: object) -> None:
-        self._factor, self._contrast = factor, contrast
+        self._factor = factor
+        self._contrast = contrast
 
     def name(self) -> str:
         return self._factor.name

@@ -90,7 +90,8 @@ def _learn(
     except TypeError:
         return LeftOut("holds lists or other nested values")
     sizes = np.bincount(codes + 1, counts, len(distinct) + 1)
-    gaps, sizes = sizes[0], sizes[1:]
+    gaps = sizes[0]
+    sizes = sizes[1:]
     if len(distinct) + (gaps > 0) < 2:
         return LeftOut("has one value" if len(distinct) else "is empty")
     named_as_identifier = is_named_as_identifier(expression.text)

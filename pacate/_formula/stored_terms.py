@@ -140,7 +140,8 @@ class _Checker:
         return [shape(first), *others]
 
     def _binary(self, node: ast.BinOp) -> _Shape:
-        left, right = self._operand(node.left), self._operand(node.right)
+        left = self._operand(node.left)
+        right = self._operand(node.right)
         joined = _joined(node, [left, right])
         # These would build huge integers, or repeat and pad text.
         if isinstance(node.op, ast.LShift | ast.RShift | ast.MatMult) or (
@@ -155,7 +156,8 @@ class _Checker:
         return _bounded(node, type(node.op).__name__, left.constant, right.constant)
 
     def _call(self, node: ast.Call) -> _Shape:
-        function, arguments = _function_name(node.func), node.args
+        function = _function_name(node.func)
+        arguments = node.args
         options = [k.value for k in node.keywords]
         if (
             function in _SPLINES

@@ -125,7 +125,8 @@ def _counted_values(
 def _counted_quantiles(values: Array, counts: Array, shares: Array) -> Array:
     """Return the quantiles of the values as if each were repeated."""
     order = np.argsort(values.ravel())
-    ordered, ends = values.ravel()[order], np.cumsum(counts[order])
+    ordered = values.ravel()[order]
+    ends = np.cumsum(counts[order])
     places = shares * (ends[-1] - 1)
     below, above = (
         ordered[np.searchsorted(ends, rank, "right")]
@@ -136,7 +137,8 @@ def _counted_quantiles(values: Array, counts: Array, shares: Array) -> Array:
 
 class _Freezer(ast.NodeTransformer):
     def __init__(self, whole: Expression, source: Source) -> None:
-        self.whole, self.source = whole, source
+        self.whole = whole
+        self.source = source
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         self.generic_visit(node)
@@ -198,7 +200,8 @@ class _Freezer(ast.NodeTransformer):
         bounds: list[float | None],
         cubic: bool,
     ) -> tuple[list[float], float, float]:
-        part, counts = self.whole.part(x), self.source.counts
+        part = self.whole.part(x)
+        counts = self.source.counts
 
         def values(chunk: Chunk) -> Array:
             return _finite_rows(part, chunk)[0]

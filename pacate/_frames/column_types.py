@@ -82,10 +82,12 @@ class ColumnType:
             column.dtype
         ) == self.dtype:
             return np.zeros(len(column), dtype=bool)
-        gaps, column = col.is_missing(column), col.plain(column)
+        gaps = col.is_missing(column)
+        column = col.plain(column)
         if self.dtype == "bool" or not col.is_number(column):
             return gaps
-        values, limits = column.to_numpy(float), np.iinfo(self.dtype.lower())
+        values = column.to_numpy(float)
+        limits = np.iinfo(self.dtype.lower())
         return (
             gaps
             | (np.floor(values) != values)
@@ -102,7 +104,8 @@ class ColumnType:
             column = _unboxed(col.booleans_from_text(column))
         if isinstance(column.dtype, pd.CategoricalDtype):
             column = _unboxed(column.astype(object))
-        given, gaps = ColumnType.of(column), col.is_missing(column)
+        given = ColumnType.of(column)
+        gaps = col.is_missing(column)
         if self.dtype == "category":
             return self._as_categories(column, name, new_levels)
         if gaps.all():
@@ -124,10 +127,8 @@ class ColumnType:
                 .where(~gaps, np.nan)
                 .astype(object if plain else self.dtype)
             )
-        column, dtype = (
-            col.plain(column) if not gaps.all() else column.astype(float),
-            self.dtype,
-        )
+        column = col.plain(column) if not gaps.all() else column.astype(float)
+        dtype = self.dtype
         if self.kind == "booleans":
             if len(other := column[~gaps & (column != 0) & (column != 1)]):
                 self._refuse(name, f"{listing(other[:2])}, which is neither 0 nor 1")

@@ -278,11 +278,14 @@ def near_duplicates(labels: Iterable[Label]) -> list[Label]:
 def describe_duplicates(duplicates: Sequence[Label]) -> str:
     """Say how near twins differ, and how to make them one."""
     if not all(isinstance(label, str) for label in duplicates):
-        cause, cure = "case, spaces or type", ".astype(str).str.strip().str.lower()"
+        cause = "case, spaces or type"
+        cure = ".astype(str).str.strip().str.lower()"
     elif all(unicodedata.is_normalized("NFC", str(label)) for label in duplicates):
-        cause, cure = "case or spaces", ".str.strip().str.lower()"
+        cause = "case or spaces"
+        cure = ".str.strip().str.lower()"
     else:
-        cause, cure = "how their accents are encoded", '.str.normalize("NFC")'
+        cause = "how their accents are encoded"
+        cure = '.str.normalize("NFC")'
     return f"differ only by {cause}: {listing(duplicates)}. Merge them with {cure}"
 
 
@@ -291,7 +294,8 @@ def refuse_row_of_units(frame: pd.DataFrame) -> None:
     for name, dtype in frame.dtypes.items():
         if len(frame) < 10 or not types.is_string_dtype(dtype):
             continue
-        first, rest = frame[name].iloc[0], frame[name].iloc[1:50].dropna()
+        first = frame[name].iloc[0]
+        rest = frame[name].iloc[1:50].dropna()
         if not isinstance(first, str) or _NUMBER_AS_TEXT.fullmatch(first) or rest.empty:
             continue
         numeric = all(isinstance(v, str) and _NUMBER_AS_TEXT.fullmatch(v) for v in rest)

@@ -33,7 +33,8 @@ class Chunk:
         self, frame: pd.DataFrame, labels: pd.Index, used: Array | None = None
     ) -> None:
         self.frame = frame  # indexed by position in the caller's data
-        self.labels, self.used = labels, used
+        self.labels = labels
+        self.used = used
 
     @classmethod
     def of(cls, table: Table, names: Sequence[str]) -> Chunk:
@@ -178,7 +179,8 @@ class FrameSource(Source):
 
     def select_rows(self, needs: Needs) -> None:
         self._chunk, self.missing, self.undefined = needs.apply(self._offered)
-        self.total, self.complete = len(self._offered), len(self._chunk)
+        self.total = len(self._offered)
+        self.complete = len(self._chunk)
 
     def map(self, fn: Callable[[Chunk], T], every_chunk: bool = False) -> list[T]:
         return [fn(self._chunk)]

@@ -22,7 +22,8 @@ def check_adjustment(
     It would leave the outcome's residual variance about the design and the effects,
     times the mean squared inverse propensity.
     """
-    info, columns = experiment.info, len(moments.center)
+    info = experiment.info
+    columns = len(moments.center)
     only_average = columns == 1 and info.sampling.outcome.estimates_shares
     if info.adjusted or only_average:
         return []
@@ -40,10 +41,8 @@ def check_adjustment(
 
     *parts, total = (experiment.blocks.sample() or experiment.blocks).reduce(sums)
     cross, square, by_arm = (part / total for part in parts)
-    fitted, effects = (
-        cross @ moments.basis.transform,
-        (moments.gram @ moments.ols).reshape(moments.arms, -1),
-    )
+    fitted = cross @ moments.basis.transform
+    effects = (moments.gram @ moments.ols).reshape(moments.arms, -1)
     shares = info.sample.arm_weights[1:] / info.sample.sum_weights
     between = shares @ (effects**2).sum(axis=1) - ((shares @ effects) ** 2).sum()
     after = (square - fitted @ fitted - between) * (by_arm[0] + by_arm[1:].mean())

@@ -49,7 +49,8 @@ def effect_among(experiment: Experiment, sampling: Sampling, among: str) -> Mean
         return block.weigh(values).sum(axis=-1, keepdims=True)
 
     total, size = experiment.blocks.reduce(sums)
-    effect, share = total / size, size / experiment.info.sample.sum_weights
+    effect = total / size
+    share = size / experiment.info.sample.sum_weights
 
     def influence(block: Block) -> RowValues:
         member = _Group.of(block, among).member

@@ -48,8 +48,11 @@ def average_effect(
     With estimated shares, each type gives what it gives for a regression of the
     outcome on the arms. With known propensities, for one of Y* on a constant.
     """
-    blocks, info, options = experiment.blocks, experiment.info, options or {}
-    outcome, sample = sampling.outcome, info.sample
+    blocks = experiment.blocks
+    info = experiment.info
+    options = options or {}
+    outcome = sampling.outcome
+    sample = info.sample
     by_arm = outcome.estimates_shares and not outcome.stratified
     values = partial(linear_in_ystar, fn=np.asarray)
     correct = bool(options.get("use_correction", True))
@@ -85,7 +88,8 @@ def _constant_effect(experiment: Experiment, kind: str, options: Keywords) -> Me
     found = estimate_covariance(
         replace(experiment, blocks=blocks), problem, fit_stats, kind, options, False
     )
-    transform, own_df = problem.moments.transform, None
+    transform = problem.moments.transform
+    own_df = None
     if found.loadings is not None:
         own_df = np.array([found.loadings.df(row[None]) for row in transform])
     cov = transform @ found.matrix @ transform.T

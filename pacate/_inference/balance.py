@@ -35,7 +35,8 @@ class Draw(NamedTuple):
 
 
 def arm_draw(block: Block) -> Draw:
-    chance, member = np.asarray(block.propensity), block.membership()
+    chance = np.asarray(block.propensity)
+    member = block.membership()
     contrast = (member[1:] - member[0]) / block.own(chance)
     return Draw(contrast, 1 / chance[1:] + 1 / chance[0])
 
@@ -107,7 +108,8 @@ def measure_gaps(
     sampling: Sampling,
 ) -> Gaps:
     def sums(block: Block) -> Sums:
-        x, (contrast, variance) = values(block), draw(block)
+        x = values(block)
+        (contrast, variance) = draw(block)
         weights = block.weigh(np.ones(len(block)))
         squared_weights = block.weigh_one(weights)
         every = [weights[None], weights * contrast]
@@ -157,14 +159,17 @@ def joint_gap(
 
     def learn(block: Block) -> tuple[Array, Array]:
         """Return the weights, and each row's sum: 0 for those that taught them."""
-        x, contrast = values(block), draw(block).contrast
+        x = values(block)
+        contrast = draw(block).contrast
         unit = block.position if block.groups is None else block.groups[0]
         one_in = max(len(block) // _TEACHING_ROWS, 2)
         teaches = hash_integers(unit, 0) % one_in == 0
         if block.counts is not None or teaches.sum() < 2 * len(x) + 20:
             return np.zeros(len(x)), np.zeros((len(contrast), len(block)))
-        own, target = x[:, teaches], contrast[:, teaches]
-        mean, sd = own.mean(axis=1, keepdims=True), own.std(axis=1, keepdims=True)
+        own = x[:, teaches]
+        target = contrast[:, teaches]
+        mean = own.mean(axis=1, keepdims=True)
+        sd = own.std(axis=1, keepdims=True)
         sd[sd <= 1e-9 * np.abs(mean)] = np.inf
         own = (own - mean) / sd
         gram = own @ own.T + 1e-7 * teaches.sum() * np.eye(len(x))
@@ -174,7 +179,8 @@ def joint_gap(
 
     gaps = measure_gaps(blocks, lambda block: learn(block)[1], draw, sampling)
     # Only a sum that points the way it was learned counts. In pairs it points back.
-    size, z = np.diag(gaps.size), np.diag(gaps.z) * (np.diag(gaps.size) > 0)
+    size = np.diag(gaps.size)
+    z = np.diag(gaps.z) * (np.diag(gaps.size) > 0)
     if z.max() < _WORTH_A_SECOND_LOOK:
         return JointGap()
     weights = blocks.reduce(lambda block: learn(block)[0])
@@ -194,7 +200,8 @@ def _cluster_z(
     """Test the gaps with clusters as the units, in whichever dimension is weaker."""
 
     def columns(block: Block) -> Array:
-        x, (contrast, variance) = centred(block), draw(block)
+        x = centred(block)
+        (contrast, variance) = draw(block)
         products = [a * x for a in (*contrast, *np.sqrt(variance))]
         mix = contrast.sum(axis=0)
         return np.vstack([*products, mix, mix**2])

@@ -175,7 +175,8 @@ def _without(
     source: Refittable, info: ExperimentInfo, names: Sequence[str]
 ) -> Refittable:
     """Make constant every term that reads one of the columns."""
-    settings, raw = info.outcome_settings, source.raw_controls
+    settings = info.outcome_settings
+    raw = source.raw_controls
     reads = settings.control_columns
     if reads is None:
         raise NotApplicableError(
@@ -204,7 +205,8 @@ def _without(
 
 def _margins(rows: Block) -> Array:
     """Recover each row's margin, from its values in money and as they were."""
-    money, raw = np.asarray(rows.outcome)[None], np.asarray(rows.raw_outcome)[None]
+    money = np.asarray(rows.outcome)[None]
+    raw = np.asarray(rows.raw_outcome)[None]
     if rows.baseline is not None and rows.raw_baseline is not None:
         money = np.vstack([money, rows.baseline])
         raw = np.vstack([raw, rows.raw_baseline])
@@ -217,7 +219,8 @@ def _margins(rows: Block) -> Array:
 def _refitted(
     source: Refittable, info: ExperimentInfo, contrasts: Callable[[Any], Contrasts]
 ) -> BiasMoments:
-    rows, settings = source.rows, info.outcome_settings
+    rows = source.rows
+    settings = info.outcome_settings
     if rows.raw_outcome is not None:  # the models are of the outcome, not of money
         rows = replace(rows, outcome=rows.raw_outcome, margin=_margins(rows))
     # Any trimming is done. Both fits must keep the same rows, so these are clipped.

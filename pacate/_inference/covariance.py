@@ -62,7 +62,8 @@ def sandwich(
     point = (fit_stats.coef, fit_stats.sigma)
     meat = meat or score_covariance(problem, [point], sampling, small_sample, inflate)
     bread = np.linalg.inv(fit_stats.hessian)
-    nobs, columns = problem.moments.nobs, len(problem.moments.center)
+    nobs = problem.moments.nobs
+    columns = len(problem.moments.center)
     factor = 1.0
     if kind == "HC1":
         factor = nobs / (nobs - columns)
@@ -105,7 +106,8 @@ def check_request(
     kind: str | None, options: Keywords | None, sampling: Sampling
 ) -> str:
     """Return the covariance type in its usual spelling, with the default filled in."""
-    options, n_cluster_dims = options or {}, sampling.n_cluster_dims
+    options = options or {}
+    n_cluster_dims = sampling.n_cluster_dims
     if kind is None:
         kind = "cluster" if n_cluster_dims or "groups" in options else "HC0"
     spelling = {name.lower(): name for name in _KEYWORDS}
@@ -145,10 +147,8 @@ def plain_meat(
     """Return the scores' covariance, for the types that need no Hessian to find it."""
     if not solution.converged or kind not in ("HC0", "HC1", "cluster"):
         return None
-    sampling, correct = (
-        sampling_for(kind, experiment.info),
-        bool(options.get("use_correction", True)),
-    )
+    sampling = sampling_for(kind, experiment.info)
+    correct = bool(options.get("use_correction", True))
     return score_covariance(
         problem, [(solution.coef, solution.sigma)], sampling, correct
     )
@@ -175,16 +175,16 @@ def estimate_covariance(
         refuse_one_cluster([count])
         return Covariance(kind, matrix, n_cluster_dims, (count,), loadings=loadings)
     if kind == "bootstrap":
-        repeats, rng = options.get("nrep", 500), options.get("rng")
+        repeats = options.get("nrep", 500)
+        rng = options.get("rng")
         draws = bootstrap(experiment, problem, fit_stats, repeats, rng, progress)
         clusters = (count_clusters(problem.blocks, sampling),) if n_cluster_dims else ()
-        matrix, count = np.atleast_2d(np.cov(draws.T)), len(draws)
+        matrix = np.atleast_2d(np.cov(draws.T))
+        count = len(draws)
     else:
         correct = bool(options.get("use_correction", True))
-        (matrix, clusters), count = (
-            sandwich(problem, fit_stats, kind, sampling, correct, meat),
-            0,
-        )
+        (matrix, clusters) = sandwich(problem, fit_stats, kind, sampling, correct, meat)
+        count = 0
     refuse_one_cluster(clusters)
     if n_cluster_dims == 2:
         values = np.linalg.eigvalsh(matrix)
@@ -215,7 +215,8 @@ def bootstrap(
 
         V = sum_b (coef_b - mean) (coef_b - mean)' / (B - 1)
     """
-    solver, draws = NewtonSolver(problem.moments, fit_stats.penalty), []
+    solver = NewtonSolver(problem.moments, fit_stats.penalty)
+    draws = []
     with progress_bar(repeats, "Bootstrap", progress) as bar:
         for rows in resamples(experiment, repeats, rng):
             bar.update()
@@ -239,7 +240,8 @@ def bootstrap(
 
 def resamples(experiment: Experiment, repeats: int, rng: Seed) -> Iterator[Block]:
     """Yield the rows under bootstrap weights, but for draws that lack an arm."""
-    rows, info = experiment.rows("The bootstrap"), experiment.info
+    rows = experiment.rows("The bootstrap")
+    info = experiment.info
     if info.n_cluster_dims == 2:
         raise ValueError(
             "The bootstrap resamples one set of clusters. For two, use "

@@ -53,7 +53,8 @@ def fit_statistics(
     problem: Problem, solution: Solution, penalty: Array
 ) -> FitStatistics:
     """Measure the solution in one pass."""
-    preconditioner, sigma = problem.preconditioner, solution.sigma
+    preconditioner = problem.preconditioner
+    sigma = solution.sigma
     working_coef = preconditioner.working_coef(solution.coef)
     # A row's squared length in orthonormal coordinates is at most ``stretch @ x**2``.
     after = preconditioner.after[: working_coef.shape[1], : working_coef.shape[1]]
@@ -125,7 +126,8 @@ def calibration_sums(block: Block, effect: Array) -> Array:
 
 def attention_gram(problem: Problem, fit_stats: FitStatistics) -> tuple[Array, float]:
     """Return the mean attention-weighted Gram matrix, and the total weight."""
-    preconditioner, sigma = problem.preconditioner, fit_stats.sigma
+    preconditioner = problem.preconditioner
+    sigma = fit_stats.sigma
     working_coef = preconditioner.working_coef(fit_stats.coef)
 
     def sums(block: Block) -> tuple[Array, float]:
@@ -139,10 +141,8 @@ def attention_gram(problem: Problem, fit_stats: FitStatistics) -> tuple[Array, f
 
 def hat_matrix(problem: Problem, fit_stats: FitStatistics) -> Array:
     """Return the matrix that turns the preconditioned columns into leverages."""
-    (gram, sum_weights), after = (
-        attention_gram(problem, fit_stats),
-        problem.preconditioner.after,
-    )
+    (gram, sum_weights) = attention_gram(problem, fit_stats)
+    after = problem.preconditioner.after
     return (
         after
         @ np.linalg.pinv(gram + fit_stats.penalty, hermitian=True)
@@ -153,7 +153,8 @@ def hat_matrix(problem: Problem, fit_stats: FitStatistics) -> Array:
 
 def leverage(block: Block, x: Array, attention: Array, hat: Array) -> Array:
     """Return the attention-weighted regression's hat values, averaged over arms."""
-    arms, k = len(attention), len(x)
+    arms = len(attention)
+    k = len(x)
     parts = hat.reshape(arms, k, arms, k)
     total = np.zeros(len(block))
     for a, b in np.ndindex(arms, arms):
@@ -170,7 +171,8 @@ class Leverage(NamedTuple):
 
 
 def highest_leverage(problem: Problem, fit_stats: FitStatistics) -> Leverage:
-    preconditioner, sigma = problem.preconditioner, fit_stats.sigma
+    preconditioner = problem.preconditioner
+    sigma = fit_stats.sigma
     hat = hat_matrix(problem, fit_stats)
     working_coef = preconditioner.working_coef(fit_stats.coef)
     basis = problem.moments.basis
@@ -194,7 +196,8 @@ def effective_clusters(
     problem: Problem, fit_stats: FitStatistics, n_cluster_dims: int
 ) -> Array:
     """Return, for each column, the number of clusters that its attention amounts to."""
-    preconditioner, sigma = problem.preconditioner, fit_stats.sigma
+    preconditioner = problem.preconditioner
+    sigma = fit_stats.sigma
     working_coef = preconditioner.working_coef(fit_stats.coef)
 
     def attention_weights(block: Block) -> Array:
@@ -272,7 +275,8 @@ def diagnose_attention(
     n_cluster_dims: int,
     index: pd.Index | None,
 ) -> Diagnostic | None:
-    rows, columns = fit_stats.effective_nobs, len(problem.moments.center)
+    rows = fit_stats.effective_nobs
+    columns = len(problem.moments.center)
     if math.isfinite(fit_stats.sigma) and rows < ENOUGH_ROWS * columns:
         return Diagnostic(
             f"The fit's attention rests on about {rows:,.0f} rows, under the "
@@ -292,7 +296,8 @@ def diagnose_attention(
             "Check the cost, or raise sigma.",
             LowAttentionWarning,
         )
-    design, dummies = info.design, problem.moments.dummies
+    design = info.design
+    dummies = problem.moments.dummies
     levels = dummies.any() or any(f.levels for f in design.factors.values())
     limit = MOST_DUMMY_LEVERAGE if levels else MOST_LEVERAGE
     # The bound saves most large fits two passes. It uses the Hessian where leverage

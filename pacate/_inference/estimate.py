@@ -183,7 +183,8 @@ class Prediction:
         self.predicted_mean = mean
         self.se_mean = mean.copy()
         self.se_mean.iloc[:] = np.linalg.norm(loadings, axis=-1).reshape(mean.shape)
-        self.simultaneous, self._df = simultaneous, df
+        self.simultaneous = simultaneous
+        self._df = df
         self._loadings = (
             loadings.reshape(-1, loadings.shape[-1]) if simultaneous else None
         )

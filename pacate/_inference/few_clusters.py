@@ -70,13 +70,16 @@ class ClusterLoadings:
         They match its total variance to that of a Wishart matrix (Pustejovsky and
         Tipton, 2018). For one contrast, they are Satterthwaite's.
         """
-        own, shared = contrasts @ self.own @ contrasts.T, self.shared @ contrasts.T
+        own = contrasts @ self.own @ contrasts.T
+        shared = self.shared @ contrasts.T
         diagonal = own - shared.transpose(0, 2, 1) @ shared
         eigvals, eigvecs = np.linalg.eigh(np.tensordot(self.repeats, diagonal, 1))
         if not eigvals[0] > 1e-10 * np.abs(own).sum(axis=0).max():
             return 1.0  # some contrast rests on one cluster
-        whiten, count = eigvecs / np.sqrt(eigvals), len(eigvals)
-        diagonal, shared = whiten.T @ diagonal @ whiten, shared @ whiten
+        whiten = eigvecs / np.sqrt(eigvals)
+        count = len(eigvals)
+        diagonal = whiten.T @ diagonal @ whiten
+        shared = shared @ whiten
 
         def spread(blocks: Array) -> Array:
             return (blocks**2).sum(axis=(1, 2)) + np.einsum("gii->g", blocks) ** 2
@@ -94,15 +97,15 @@ def adjusted_sandwich(
     problem: Problem, fit_stats: FitStatistics, kind: str, sampling: Sampling
 ) -> tuple[Array, int, ClusterLoadings]:
     """Return the CR2 or CR3 covariance, the number of clusters, and their loadings."""
-    preconditioner, sigma, power = problem.preconditioner, fit_stats.sigma, POWERS[kind]
+    preconditioner = problem.preconditioner
+    sigma = fit_stats.sigma
+    power = POWERS[kind]
     gram, sum_weights = attention_gram(problem, fit_stats)
     eigvals, eigvecs = np.linalg.eigh(gram + fit_stats.penalty)
     whiten = eigvecs / np.sqrt(eigvals) @ eigvecs.T
-    mapping, size, arms = (
-        whiten @ preconditioner.after.T,
-        len(gram),
-        preconditioner.arms,
-    )
+    mapping = whiten @ preconditioner.after.T
+    size = len(gram)
+    arms = preconditioner.arms
     scores = row_scores(problem, [(fit_stats.coef, sigma)])
     influence = Influence.of(problem.blocks, scores, sampling.outcome)
     if count_clusters(problem.blocks, sampling) * size**2 > _MOST_CELLS:
@@ -170,7 +173,8 @@ def _share_terms(
     contrast, and the square root of the covariance of Y* per unit of outcome variance.
     With these, a constant effect gets the CR2 of a regression on the arms.
     """
-    size, arms = by_arm.sum(axis=1), len(shares) - 1
+    size = by_arm.sum(axis=1)
+    arms = len(shares) - 1
     if not outcome.estimates_shares or outcome.stratified:
         return np.ones(len(size)), np.zeros((len(size), 0)), np.eye(arms)
     mix = by_arm / size[:, None]

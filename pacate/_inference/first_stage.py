@@ -51,11 +51,13 @@ class FirstStage:
     @classmethod
     def fit(cls, experiment: Experiment, moments: DesignMoments) -> FirstStage:
         """Refuse take-up that the offer does not raise."""
-        info, blocks = experiment.info, experiment.blocks.map(takeup_only)
+        info = experiment.info
+        blocks = experiment.blocks.map(takeup_only)
         means = estimate_means(
             blocks, partial(linear_in_ystar, fn=np.asarray), info.sampling
         )
-        mean, se = float(means.mean[0]), float(means.se[0])
+        mean = float(means.mean[0])
+        se = float(means.se[0])
         name = info.spec["takeup"]
         name = describe(name, "takeup") if isinstance(name, str) else "takeup"
         size = math.sqrt(

@@ -32,9 +32,11 @@ class ArmOutcomes(NamedTuple):
 
 
 def arm_outcomes(block: Block) -> ArmOutcomes:
-    outcome, baseline = block.outcome, block.baseline
+    outcome = block.outcome
+    baseline = block.baseline
     if block.raw_outcome is not None:
-        outcome, baseline = block.raw_outcome, block.raw_baseline
+        outcome = block.raw_outcome
+        baseline = block.raw_baseline
     predicted = np.zeros((1, len(block))) if baseline is None else baseline
     ipw_part = block.membership() * (outcome - predicted) / np.asarray(block.propensity)
     return ArmOutcomes(predicted + ipw_part, ipw_part)
@@ -80,7 +82,8 @@ def mean_outcomes(blocks: Blocks, sampling: Sampling, segments: int = 1) -> Mean
 
 def outcome_table(means: Means, index: pd.Index, group: int, df: float) -> pd.DataFrame:
     """Tabulate runs of ``group`` means, each with its lift over the run's first."""
-    mean, places = means.mean, np.arange(len(means.mean))
+    mean = means.mean
+    places = np.arange(len(means.mean))
     base = places - places % group
     table = Estimate(
         pd.Series(mean, index), pd.Series(means.se, index), df

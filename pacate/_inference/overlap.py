@@ -32,7 +32,8 @@ class Overlap:
     """
 
     def __init__(self, experiment: Experiment) -> None:
-        rows, info = experiment.rows("overlap"), experiment.info
+        rows = experiment.rows("overlap")
+        info = experiment.info
         assert rows.propensity is not None
         self._info = info
         members = [rows.arm == k for k in range(len(info.arms))]
@@ -45,14 +46,17 @@ class Overlap:
             pd.Index(info.arms, name="arm"),
             ["min", "5%", "median", "95%", "max"],
         )
-        x, names = controls_of(rows), list(info.outcome_settings.control_names)
+        x = controls_of(rows)
+        names = list(info.outcome_settings.control_names)
         levels = info.outcome_settings.coded_controls
         if levels is not None or np.isnan(x).any():
             levels = levels or {}
             encoding = LinearEncoding.learn(x, levels)
-            x, names = encoding(x), encoding.names(names, levels)
+            x = encoding(x)
+            names = encoding.names(names, levels)
         varying = np.flatnonzero(np.ptp(x, axis=1) > 0)
-        x, weights = x[varying], rows.weigh(np.ones(len(rows)))
+        x = x[varying]
+        weights = rows.weigh(np.ones(len(rows)))
 
         def means(values: Array, weights: Array) -> Array:
             return np.array(

@@ -31,7 +31,8 @@ def randomization_pvalue(
     Miratrix, 2016). Being studentised, the test also holds in large samples if effects
     vary in ways that the formula does not see (Wu and Ding, 2021).
     """
-    feature, info = 'method="randomization"', experiment.info
+    feature = 'method="randomization"'
+    info = experiment.info
     rows = experiment.rows(feature)
     modelled = info.outcome_settings.propensity_model is not None
     if modelled or rows.counts is not None or rows.takeup is not None:
@@ -42,10 +43,8 @@ def randomization_pvalue(
         )
     repeats = check_count("nrep", repeats, 1)
     generator = np.random.default_rng(info.spec.seed if rng is None else draw_seed(rng))
-    draw, outcomes = (
-        _assigner(rows, info.sample.propensity is not None),
-        null.outcomes(rows),
-    )
+    draw = _assigner(rows, info.sample.propensity is not None)
+    outcomes = null.outcomes(rows)
     observed = score_statistic(experiment.blocks, null, sampling).standardised
     x = rows.weigh(null.transform.T @ rows.design) / rows.sum_weights
     as_large = valid = 0
@@ -78,15 +77,18 @@ def _assigner(rows: Block, stated: bool) -> Callable[[np.random.Generator], Arra
     for cluster in () if rows.groups is None else rows.groups[:2]:
         _, starts, code = np.unique(cluster, return_index=True, return_inverse=True)
         if len(starts) < len(first) and (rows.arm == rows.arm[starts][code]).all():
-            unit, first = code, starts
-    arm, chances = rows.arm[first], np.asarray(rows.propensity)[:, first]
+            unit = code
+            first = starts
+    arm = rows.arm[first]
+    chances = np.asarray(rows.propensity)[:, first]
     strata = np.zeros(len(first)) if rows.strata is None else rows.strata[first]
     order = np.argsort(strata, kind="stable")
     differ = np.diff(chances[:, order]).any(axis=0) & (np.diff(strata[order]) == 0)
     independent = stated and differ.any()
 
     def draw(generator: np.random.Generator) -> Array:
-        random, drawn = generator.random(len(first)), np.empty_like(arm)
+        random = generator.random(len(first))
+        drawn = np.empty_like(arm)
         if independent:
             drawn[:] = (random > chances.cumsum(axis=0)[:-1]).sum(axis=0)
         else:

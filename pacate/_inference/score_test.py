@@ -59,7 +59,8 @@ class Null:
     def of(cls, constraints: Array, moments: DesignMoments) -> Null:
         """Describe the hypothesis that ``constraints @ params`` is 0."""
         tested = orthonormal_rows(constraints @ moments.transform)
-        free, gram = linalg.null_space(tested), moments.gram
+        free = linalg.null_space(tested)
+        gram = moments.gram
         tested -= tested @ gram @ free @ np.linalg.solve(free.T @ gram @ free, free.T)
         coef = moments.restricted_fit(free)
         return cls(tested, moments.basis.transform, gram @ moments.ols, coef)
@@ -140,7 +141,8 @@ def score_statistic(blocks: Blocks, null: Null, sampling: Sampling) -> Cumulants
             @ units.values
             / np.sqrt((1 - units.weights / sum_weights).clip(1e-9))
         )
-        lengths, repeated = np.einsum("ij,ij->j", t, t), t * units.repeats
+        lengths = np.einsum("ij,ij->j", t, t)
+        repeated = t * units.repeats
         sums = [units.repeats @ lengths**power for power in (2, 3)]
         return outer_sum(repeated, t), outer_sum(repeated * lengths, t), *sums
 
@@ -174,7 +176,8 @@ def _null_scores(
         if not outcome.estimates_shares:
             return weights, None
         residuals = null.outcome_residuals(block)
-        signs, strata = np.eye(len(residuals))[:, 1:], outcome.strata(block)
+        signs = np.eye(len(residuals))[:, 1:]
+        strata = outcome.strata(block)
         signs[0] = -1
         by_arm = [
             sum_by_code(

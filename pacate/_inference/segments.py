@@ -103,7 +103,8 @@ def segment_effects(
     df: float,
 ) -> SegmentEffects:
     """Regress Y* on an indicator of each segment, with the given type of covariance."""
-    info, (blocks, labels) = experiment.info, numbered_segments(experiment, by)
+    info = experiment.info
+    (blocks, labels) = numbered_segments(experiment, by)
 
     def census(block: Block) -> tuple[Array, Array]:
         ones = np.ones(len(block))
@@ -139,7 +140,8 @@ def segment_effects(
     covariance = estimate_covariance(
         replace(experiment, blocks=blocks), problem, fit_stats, kind, options, False
     )
-    moments, arms = problem.moments, np.eye(len(info.arms) - 1)
+    moments = problem.moments
+    arms = np.eye(len(info.arms) - 1)
     pick = np.eye(len(labels))[:, present]
     contrasts = np.kron(arms, pick) @ moments.transform
     shown = np.tile(valid, len(arms))
@@ -225,7 +227,8 @@ def _test_equality(
 
 def numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.Index]:
     """Return the rows with their segment's number, and the labels."""
-    info, names = experiment.info, by if isinstance(by, list | tuple) else [by]
+    info = experiment.info
+    names = by if isinstance(by, list | tuple) else [by]
     for name in names[:10]:
         if isinstance(name, str) and name in (info.treatment_name, info.outcome_name):
             raise DataError(
@@ -233,11 +236,13 @@ def numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.I
                 "must be known before the treatment."
             )
     if experiment.reread is None:
-        frame, blocks = _segment_columns(experiment, by), experiment.blocks
+        frame = _segment_columns(experiment, by)
+        blocks = experiment.blocks
     elif names and all(isinstance(name, str) for name in names):
         again = experiment.reread(list(map(str, names)))
         assert again.segments is not None
-        frame, blocks = again.segments.table, again.blocks
+        frame = again.segments.table
+        blocks = again.blocks
     else:
         raise NotApplicableError("With Dask, by must name columns of the data.")
     for name, column in frame.items():
@@ -245,7 +250,8 @@ def numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.I
             count_distinct(column, 2 * MOST_SEGMENTS)[0], f"by ({name})"
         )
     grouped = frame.groupby(list(frame), dropna=False, observed=True)
-    labels, code = grouped.size().index, grouped.ngroup().to_numpy()
+    labels = grouped.size().index
+    code = grouped.ngroup().to_numpy()
     if len(labels) > MOST_SEGMENTS:
         raise DataError(
             f"by makes more than {MOST_SEGMENTS} segments. Bin it first, as with "
@@ -260,7 +266,9 @@ def numbered_segments(experiment: Experiment, by: Columns) -> tuple[Blocks, pd.I
 def _segment_columns(experiment: Experiment, by: Columns) -> pd.DataFrame:
     """Return the columns that define the segments, for the rows used."""
     assert experiment.table is not None
-    info, table, rows = experiment.info, experiment.table.copy(), experiment.rows("by")
+    info = experiment.info
+    table = experiment.table.copy()
+    rows = experiment.rows("by")
     columns = {}
     for i, part in enumerate(split_columns(by, table)):
         name = part if isinstance(part, str) else getattr(part, "name", None)

@@ -99,7 +99,9 @@ class Sensitivity:
         controls: Sequence[str] = (),
         strength: Strength | None = None,
     ) -> None:
-        self._moments, self._single, self._controls = moments, single, controls
+        self._moments = moments
+        self._single = single
+        self._controls = controls
         self._index = pd.Index([t.label for t in targets], tupleize_cols=False)
         self._names = [target.name for target in targets]
         self._threshold_names = [target.threshold_name for target in targets]
@@ -176,7 +178,8 @@ class Sensitivity:
         return Summary("Sensitivity to Hidden Confounding", tables, notes)
 
     def _finding(self, i: int, row: pd.Series) -> str:
-        threshold, name = self._thresholds[i], self._names[i]
+        threshold = self._thresholds[i]
+        name = self._names[i]
         name = name[0].upper() + name[1:]
         if not self._moments.scale[i] and row["value"] == threshold:
             return f"{name} is 0 whatever is hidden: the two treat the same rows."
@@ -234,7 +237,8 @@ class Sensitivity:
             marks[f"As strong as {', '.join(self._controls)}"] = row.cf_d, row.cf_y
         furthest = max(self._robustness()[i], np.max([*marks.values()]), 0.02)
         shares = np.linspace(0, min(1.6 * furthest, 0.99), 121)
-        estimate, threshold = self._moments.estimate[i], self._thresholds[i]
+        estimate = self._moments.estimate[i]
+        threshold = self._thresholds[i]
         bias = _bias_factor(shares[:, None], shares, self.rho) * self._moments.scale[i]
         side, sign = ("Lower", -1) if estimate >= threshold else ("Upper", 1)
         return plots.contours(

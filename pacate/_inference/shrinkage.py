@@ -72,11 +72,13 @@ def _quantiles(parts: Sequence[NormalPart], transform: Array, share: float) -> A
     variances = np.array([((transform @ p.cov) * transform).sum(axis=1) for p in parts])
     sds = np.sqrt(np.maximum(variances, 1e-200))
     ends = means + special.ndtri(share) * sds
-    low, high = ends.min(axis=0), ends.max(axis=0)
+    low = ends.min(axis=0)
+    high = ends.max(axis=0)
     for _ in range(60):  # bisection, which the point mass of a slope at 0 cannot upset
         middle = (low + high) / 2
         below = weights @ special.ndtr((middle - means) / sds) < share
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
+        low = np.where(below, middle, low)
+        high = np.where(below, high, middle)
     return np.where(np.abs(high) < 1e-12 * sds.max(axis=0), 0.0, high)
 
 
@@ -89,7 +91,8 @@ def term_bases(
     interaction is also made orthogonal to the terms inside it. So no basis depends
     on a covariate's units or origin, or on which level is the reference.
     """
-    columns, bases = moments.basis.loadings, []
+    columns = moments.basis.loadings
+    bases = []
     for covariates, own in terms.items():
         inner = [j for key, used in terms.items() if key < covariates for j in used]
         known = linalg.orth(np.column_stack([moments.center, columns[:, inner]]), 1e-12)
@@ -130,12 +133,14 @@ def shrink_fit(
     squares does so best. So the two shrunken tables are averaged by the evidence
     that they differ, as in the test of Hausman (1978).
     """
-    moments, plain = problem.moments, shrink_least_squares(problem, bases, sampling)
+    moments = problem.moments
+    plain = shrink_least_squares(problem, bases, sampling)
     if math.isinf(fit.sigma):
         return plain
     points = [(fit.coef, fit.sigma), (moments.ols, math.inf)]
     scores = score_covariance(problem, points, sampling)
-    bread, plain_bread = np.linalg.inv(-fit.hessian), np.linalg.inv(moments.gram)
+    bread = np.linalg.inv(-fit.hessian)
+    plain_bread = np.linalg.inv(moments.gram)
     own = scores.combine(np.hstack([bread, 0 * bread]))
     gap = scores.combine(np.hstack([bread, -plain_bread]))
     share = _prob_not_zero(fit.coef - moments.ols, gap, moments)
@@ -248,7 +253,8 @@ def _shrink_arm(
     every = standardize @ np.hstack(bases)
     dense, rotation = np.linalg.eigh(every @ every.T / every.shape[1])
     standardize = rotation.T @ standardize
-    b, loadings = standardize @ coef, cov @ standardize.T
+    b = standardize @ coef
+    loadings = cov @ standardize.T
     grid = _prior_variances(slopes @ coef, typical, min(moments.nobs, df + 1))
     log_factor, m, residual, spread = _average_over_priors(
         b, np.maximum(dense, 0), [standardize @ basis for basis in bases], grid
@@ -281,11 +287,14 @@ def _average_over_priors(
     """
     variances = np.concatenate([[0], grid])
     prior = np.full((len(variances),) * 2, 1 / len(grid) ** 2)
-    prior[0], prior[:, 0], prior[0, 0] = 1 / len(grid), 1 / len(grid), 0
+    prior[0] = 1 / len(grid)
+    prior[:, 0] = 1 / len(grid)
+    prior[0, 0] = 0
     diagonal = 1 / (1 + variances[:, None] * dense)  # M where v1 = 0, by v0
     start = diagonal * b
     log_start = ((b - start) @ b + np.log(diagonal).sum(axis=1)) / 2
-    logs, updates = [], []
+    logs = []
+    updates = []
     for basis in bases:
         scaled = diagonal[:, :, None] * basis
         eigvals, eigvecs = np.linalg.eigh(basis.T @ scaled)
@@ -301,7 +310,8 @@ def _average_over_priors(
         np.where(prior > 0, logs + np.log(prior + (prior == 0)), -np.inf)
     )
     m = np.diag(weights.sum(axis=(0, 2)) @ diagonal)
-    first, second = np.zeros(len(b)), np.zeros_like(m)
+    first = np.zeros(len(b))
+    second = np.zeros_like(m)
     for weight, (directions, gains, steps) in zip(weights, updates, strict=True):
         roots = np.hstack(directions * np.sqrt(weight[:, None] @ gains))
         m -= roots @ roots.T

@@ -102,7 +102,8 @@ def unmoved_levels(blocks: Blocks, levels: list[Level], average: float) -> list[
         masks = [level.holds(block.design) for level in levels]
         inside = np.array([*masks, np.ones(len(block))])  # the last is the whole trial
         inverse = block.membership() / block.own(np.asarray(block.propensity))
-        weights, takeup = block.weigh(inverse), np.asarray(block.takeup)
+        weights = block.weigh(inverse)
+        takeup = np.asarray(block.takeup)
         parts = [weights, weights * takeup, weights * takeup**2]
         parts.append(weights * block.weigh_one(inverse))
         return [inside @ part.T for part in parts]

@@ -42,8 +42,10 @@ class HeterogeneityTest(ContrastResults):
     ) -> None:
         for name, value in vars(wald).items():
             setattr(self, name, value)
-        self._wald_pvalue, self._score = float(wald.pvalue), score
-        self.pvalue, self.method = np.float64(pvalue), method
+        self._wald_pvalue = float(wald.pvalue)
+        self._score = score
+        self.pvalue = np.float64(pvalue)
+        self.method = method
 
     def __repr__(self) -> str:
         return self.summary()
@@ -53,7 +55,8 @@ class HeterogeneityTest(ContrastResults):
         name = f"chi2({self.df_denom:g})"
         if self.distribution == "F":
             name = f"F({self.df_num:g}, {self.df_denom:g})"
-        wald, found = f"Wald {name} = {self.statistic:.4g}", pvalue_clause(self.pvalue)
+        wald = f"Wald {name} = {self.statistic:.4g}"
+        found = pvalue_clause(self.pvalue)
         if self.method == "asymptotic":
             return f"<{wald}, {found} (asymptotic)>"
         return f"<{found} ({self.method}); {wald}>"
@@ -167,15 +170,14 @@ def level_contrasts(
             f"{listing(name for name in spans if name in design.factors) or 'none'}."
         )
     piece, span = spans[term]
-    coding, levels = piece.contrasts[term], design.factors[term].levels or ()
+    coding = piece.contrasts[term]
+    levels = design.factors[term].levels or ()
     if labels is not None and len(labels) != len(levels):
         raise ValueError(
             f"factor_labels has {len(labels)} labels for {len(levels)} levels."
         )
-    names, (first, second) = (
-        levels if labels is None else labels,
-        np.triu_indices(len(levels), 1),
-    )
+    names = levels if labels is None else labels
+    (first, second) = np.triu_indices(len(levels), 1)
     rows = (coding[second] - coding[first]) @ np.eye(len(design.names))[span]
     return (
         rows,

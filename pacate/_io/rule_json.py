@@ -119,7 +119,8 @@ def _labels(labels: Iterable[Label], what: str) -> list[Label]:
 
 
 def _factor(factor: Factor) -> Json:
-    expression, types = factor.expression, factor.expression.types
+    expression = factor.expression
+    types = factor.expression.types
     forbidden = listing(expression.own_names)
     try:
         checked_width(expression.code, _text_columns(types))
@@ -238,7 +239,8 @@ def _distinct_labels(value: object, most: int, field: str) -> tuple[Label, ...]:
 
 
 def _rule(content: Json, read_effects: EffectsReader) -> Rule:
-    design, multi_arm = read_design(content), content["several"]
+    design = read_design(content)
+    multi_arm = content["several"]
     arms = _distinct_labels(content["arms"], MAX_ARMS, "arms")
     expect(len(arms) == 2 or (multi_arm and len(arms) > 2), "arms")
     costs = [
@@ -313,10 +315,8 @@ def read_linear(stored: Json, width: int, arms: int) -> LinearEffects:
 
 def read_design(content: Json) -> Design:
     coded = content["version"] > 1 and bool(content["coded"])
-    names, matched_by = (
-        _texts(content["names"], MAX_COLUMNS, "names"),
-        content["matched_by"],
-    )
+    names = _texts(content["names"], MAX_COLUMNS, "names")
+    matched_by = content["matched_by"]
     expect(matched_by in (None, "name", "position"), "matched_by")
     entries = _list(content["factors"], 2 * MAX_COLUMNS, "factors")
     whole_number(
@@ -351,7 +351,8 @@ def _read_factor(entry: Json, coded: bool, text: set[str]) -> Factor:
             "file was changed after export, and nothing in it was run. Export it again."
         ) from None
     expect(whole_number(entry["width"], 1, MAX_COLUMNS, "width") == width, "width")
-    expression, levels = Expression(name, code, types=types), entry["levels"]
+    expression = Expression(name, code, types=types)
+    levels = entry["levels"]
     if levels is not None:
         levels = _distinct_labels(
             levels, MAX_CODED_LEVELS if coded else MAX_COLUMNS, "levels"

@@ -27,7 +27,8 @@ def read_trees(stored: Json, width: int, arms: int) -> TreeEffects:
     sources = np.concatenate([numbers[:, 0], indicators[:, 0]])
     expect(bool(((sources >= 0) & (sources < width)).all()), "input")
     expect(len(stored["arms"]) == arms, "number of arms")
-    columns, count = len(encoding.inputs), len(stored["derived"])
+    columns = len(encoding.inputs)
+    count = len(stored["derived"])
     derived = [
         _model(m, width + i, columns + i) for i, m in enumerate(stored["derived"])
     ]

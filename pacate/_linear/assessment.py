@@ -61,7 +61,8 @@ def assess_fit(
     progress: bool,
 ) -> Fit:
     """Measure a solution, estimate its covariance, and give any warnings."""
-    experiment, problem = model._experiment_for("fit"), model._problem("fit")
+    experiment = model._experiment_for("fit")
+    problem = model._problem("fit")
     # On Dask, these share a scan of the data.
     fit_stats, inspection, meat = together(
         [

@@ -41,21 +41,24 @@ class LabelledData(PandasData):
     ) -> None:
         self._design = info.design
         names = list(info.design.names)
-        outcome, design, index = np.empty(0), np.empty((len(names), 0)), None
+        outcome = np.empty(0)
+        design = np.empty((len(names), 0))
+        index = None
         self.frame = None
         if experiment is not None and experiment.table is not None:
-            rows, index = experiment.given_rows("data"), experiment.index("data")
-            outcome, design, self.frame = (
-                rows.outcome,
-                rows.design,
-                experiment.table.frame,
-            )
+            rows = experiment.given_rows("data")
+            index = experiment.index("data")
+            outcome = rows.outcome
+            design = rows.design
+            self.frame = experiment.table.frame
         super().__init__(
             pd.Series(outcome, index, name=info.outcome_name, copy=False),
             pd.DataFrame(design.T, index, names, copy=False),
             hasconst=False,  # already known; statsmodels would take an SVD
         )
-        self.ynames, self.xnames, self.k_constant = info.outcome_name, names, constants
+        self.ynames = info.outcome_name
+        self.xnames = names
+        self.k_constant = constants
         if index is None:
             self.endog = self.exog = None
         if info.spec.multi_arm:
@@ -163,7 +166,8 @@ class BaseLinearModel(BaseModel, GenericLikelihoodModel):
 
     def _by_arm(self, params: ArrayLike, argument: str = "params") -> Array:
         """Return (arms, columns) coefficients from a vector, Series or frame."""
-        names, arms = self.exog_names, self._moments.arms
+        names = self.exog_names
+        arms = self._moments.arms
         if isinstance(params, pd.Series | pd.DataFrame) and set(params.index) == set(
             names
         ):

@@ -102,7 +102,9 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
         raise NotApplicableError(f"prsquared is not defined: {_NO_LIKELIHOOD}")
 
     def __init__(self, model: BaseLinearModel, fit: Fit, use_t: bool) -> None:
-        self._fit, self._cautions, self._checks = fit, fit.cautions, fit.checks
+        self._fit = fit
+        self._cautions = fit.cautions
+        self._checks = fit.checks
         self._transform = model._moments.transform
         self._flat = self._transform @ fit.solution.coef
         effects = LinearEffects(self._flat.reshape(model._moments.arms, -1))
@@ -114,12 +116,16 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
             self._fit = replace(fit, fit_stats=counted)
         self.params: pd.Series = self._info.label_params(self._flat)
         self.k_constant = model.k_constant
-        self.df_model, self.df_resid = model.df_model, model.df_resid
-        clusters, self.df_resid_inference = fit.covariance.clusters, self.df_resid
+        self.df_model = model.df_model
+        self.df_resid = model.df_resid
+        clusters = fit.covariance.clusters
+        self.df_resid_inference = self.df_resid
         if clusters and fit.cov_kwds.get("df_correction", True):
             self.df_resid_inference = min(clusters) - 1
-        self.use_t, self.method = use_t, fit.method
-        self.cov_type, self.cov_kwds = fit.covariance.kind, dict(fit.cov_kwds)
+        self.use_t = use_t
+        self.method = fit.method
+        self.cov_type = fit.covariance.kind
+        self.cov_kwds = dict(fit.cov_kwds)
         self.converged = fit.solution.converged
         self.mle_retvals = {
             "converged": self.converged,
@@ -319,10 +325,13 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
         statsmodels.stats.contrast.ContrastResults
         """
         matrix, goal = self._constraints(r_matrix, "t_test")
-        rows, cov = matrix @ self._transform, self._fit.covariance.matrix
+        rows = matrix @ self._transform
+        cov = self._fit.covariance.matrix
         if cov_p is not None:
-            rows, cov = matrix, np.asarray(cov_p)
-        effect, sd = matrix @ self._flat, np.sqrt(((rows @ cov) * rows).sum(axis=1))
+            rows = matrix
+            cov = np.asarray(cov_p)
+        effect = matrix @ self._flat
+        sd = np.sqrt(((rows @ cov) * rows).sum(axis=1))
         ratio = Estimate(effect - goal, sd).statistic
         shared = {"effect": effect, "sd": sd, "df_denom": self._df_of(matrix)}
         if self.use_t if use_t is None else use_t:
@@ -388,7 +397,8 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
         matrix, goal = self._constraints(r_matrix, "wald_test")
         gap = matrix @ self._flat - goal
         if invcov is not None:
-            statistic, count = gap @ np.atleast_2d(invcov) @ gap, len(gap)
+            statistic = gap @ np.atleast_2d(invcov) @ gap
+            count = len(gap)
         else:
             cov = self._fit.covariance.matrix
             if cov_p is not None:
@@ -453,10 +463,8 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
                     f"combine_terms has {text!r}, which is in none of {listing(terms)}."
                 )
             columns.append((text, places))
-        arms, each = (
-            np.eye(len(self._info.arms) - 1),
-            np.eye(len(self.model.exog_names)),
-        )
+        arms = np.eye(len(self._info.arms) - 1)
+        each = np.eye(len(self.model.exog_names))
         tests: list[tuple[str, Constraints]] = [
             (name, np.kron(arms, each[places])) for name, places in columns
         ]

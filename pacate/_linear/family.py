@@ -57,7 +57,9 @@ class LinearFamily(ModelFamily[FoldFits]):
     grid = tuple(4 * 2 ** (-j / 2) for j in range(13))
 
     def __init__(self, problem: Problem, folds: int) -> None:
-        self._problem, self._folds, self.held_out = problem, folds, problem.blocks
+        self._problem = problem
+        self._folds = folds
+        self.held_out = problem.blocks
         self._rough = RoughProblem(problem) if RoughProblem.suits(problem) else None
         # By penalty and sigma, the fits that came by way of a sample.
         self._piloted: dict[float, dict[float, list[Solution]]] = {}
@@ -77,7 +79,8 @@ class LinearFamily(ModelFamily[FoldFits]):
         return bool(piloted and sigma not in piloted and not self.held_out.cached)
 
     def least_squares(self, alpha: float) -> Candidate[FoldFits]:
-        problem, moments = self._problem, self._problem.moments
+        problem = self._problem
+        moments = self._problem.moments
         whole = NewtonSolver(moments, moments.ridge(alpha))
         if piloted := self._piloted.get(alpha):
             whole = replace(whole, maxiter=_STEPS_ON_MANY_ROWS)
@@ -105,7 +108,8 @@ class LinearFamily(ModelFamily[FoldFits]):
         return 0.0 if negligible else moments.rms_margin
 
     def fit(self, sigma: float, start: Candidate[FoldFits]) -> Candidate[FoldFits]:
-        moments, first = self._problem.moments, start.fit.least_squares
+        moments = self._problem.moments
+        first = start.fit.least_squares
         piloted = self._piloted.get(start.alpha, {})
         solutions = piloted.get(sigma) or self._advance(start.fit, sigma, bool(piloted))
         lead = solutions[0]
@@ -125,7 +129,8 @@ class LinearFamily(ModelFamily[FoldFits]):
 
     def _advance(self, fits: FoldFits, sigma: float, many_rows: bool) -> list[Solution]:
         """Move the fit to all rows, and then those without each fold, to a sigma."""
-        (last, *folds), before = fits.solutions, fits.previous
+        (last, *folds) = fits.solutions
+        before = fits.previous
         close = _spread(fits.solutions) < SAME_MAXIMUM * sigma
         if close and last.sigma < before.sigma < math.inf:
             # Extrapolate the path, which is nearly linear in log sigma.
@@ -204,10 +209,8 @@ class LinearFamily(ModelFamily[FoldFits]):
 
         This is the RESET of Ramsey (1969), with the powers bounded for heavy tails.
         """
-        preconditioner, center = (
-            self._problem.preconditioner,
-            self._problem.moments.center,
-        )
+        preconditioner = self._problem.preconditioner
+        center = self._problem.moments.center
         coef = fit.solutions[0].coef.reshape(-1, len(center))
         level = (coef @ center)[:, None]
         sd = np.linalg.norm(coef - level * center, axis=1, keepdims=True).clip(1e-300)
@@ -270,7 +273,8 @@ def refit(
     rows: Block, model: BaseLinearModel, search: Search | None, alpha: float
 ) -> tuple[Problem, Solution]:
     """Repeat a model's fit on some of its rows, choosing sigma again if it was."""
-    info, sigma = model._info, float(model.sigma)
+    info = model._info
+    sigma = float(model.sigma)
     blocks = model._for_fitting(ArrayBlocks(rows))
     moments = replace(design_moments(blocks), mixing=model._moments.mixing)
     problem = Problem(blocks, moments, model._objective)

@@ -81,7 +81,9 @@ def run_test(
             "nothing."
         )
     use_f = res.use_t and res._fit.covariance.loadings is None
-    key, known, singular = constraints.tobytes(), res._score_tests, None
+    key = constraints.tobytes()
+    known = res._score_tests
+    singular = None
     try:
         wald = res.wald_test(constraints, use_f=use_f)
     except NotApplicableError:
@@ -135,7 +137,8 @@ def run_test(
 
 
 def _wald_is_accurate(res: CoefficientResults) -> bool:
-    fit_stats, covariance = res._fit.fit_stats, res._fit.covariance
+    fit_stats = res._fit.fit_stats
+    covariance = res._fit.covariance
     if (
         res.nobs < _MANY_ROWS
         or res._fit.alpha
@@ -155,7 +158,8 @@ def _untestable(
     experiment: Experiment, moments: DesignMoments, constraints: Array
 ) -> str | None:
     """Name the tested levels that some arm lacks."""
-    design, dummies = experiment.info.design, moments.dummies
+    design = experiment.info.design
+    dummies = moments.dummies
     tested = constraints.reshape(-1, len(dummies)).any(axis=0) & dummies
     if not tested.any():
         return None

@@ -238,11 +238,11 @@ class LinearModel(BaseLinearModel, Generic[R]):
         progress = bool(options.pop("disp", progress))
         options.pop("full_output", None)  # statsmodels' own; the output is always full
         optimizer = Optimizer(method, maxiter, callback, options)
-        kind, cov_kwds = (
-            check_request(cov_type, cov_kwds, self._info.sampling),
-            dict(cov_kwds or {}),
-        )
-        model, coef, solution = self, None, None
+        kind = check_request(cov_type, cov_kwds, self._info.sampling)
+        cov_kwds = dict(cov_kwds or {})
+        model = self
+        coef = None
+        solution = None
         if (groups := cov_kwds.pop("groups", None)) is not None:
             model = self._clustered_by(groups)
         if start_params is not None:
@@ -255,7 +255,8 @@ class LinearModel(BaseLinearModel, Generic[R]):
                 if optimizer == Optimizer():  # nothing is left to ask of it
                     solution = selection._solution
             model = model._with(_sigma=selection.sigma)
-        sigma, problem = float(model.sigma), model._problem("fit")
+        sigma = float(model.sigma)
+        problem = model._problem("fit")
         start = None if coef is None else Solution(coef, sigma, "converged")
         with single_threaded_blas(), progress_bar(None, "Fitting", progress):
             solution = solution or optimizer.solve(problem, alpha, sigma, start)

@@ -132,10 +132,12 @@ class OutlookMixin(BaseResults):
         population = check_count("population", population, 1)
         cost_per_row = check_number("cost_per_row", cost_per_row, 0)
         n = None if n is None else check_count("n", n, 0)
-        uncertainty, info = self._uncertainty("plan"), self._info
+        uncertainty = self._uncertainty("plan")
+        info = self._info
         root = uncertainty.transform @ square_root(uncertainty.belief)
         if candidates is None:
-            stakes, offered = self._stakes(None, cost, root)[0], None
+            stakes = self._stakes(None, cost, root)[0]
+            offered = None
         else:
             offered = self._candidates(candidates, cost, root)
             stakes = self._population(candidates, cost, root)

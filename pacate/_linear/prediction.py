@@ -31,7 +31,8 @@ def predict_with_errors(
     errors = rule._errors_root()
     assert errors is not None
     root, df = errors
-    rows, by_arm = rule._rows(data, transform), np.split(root, len(rule.arms) - 1)
+    rows = rule._rows(data, transform)
+    by_arm = np.split(root, len(rule.arms) - 1)
     loadings = np.stack([rows.design.T @ part for part in by_arm], axis=1)
     mean = rule._rule.label(rule._rule.predict(rows.design), rows.labels)
     return Prediction(mean, loadings, df, simultaneous)
@@ -47,7 +48,8 @@ def plot_effect(
 ) -> Figure:
     """Draw the effect along one covariate, with the others at typical values."""
     grid = covariate_grid(experiment, term, at, 400)
-    prediction, count = predict(grid.typical_rows(at)), len(grid.values)
+    prediction = predict(grid.typical_rows(at))
+    count = len(grid.values)
     effect = prediction.predicted_mean.to_numpy().reshape(count, -1).T
     ends = prediction.conf_int().reshape(count, -1, 2).T
     return draw_effect(experiment, grid, effects, effect, ends, None, ax)

@@ -178,7 +178,8 @@ class ProfitAlignedResults(CoefficientResults, OutlookMixin):
 
         With several arms, the mean over treated arms of ``p (1 - p) / sigma``.
         """
-        experiment, objective = self._experiment_for("attention"), self.model._objective
+        experiment = self._experiment_for("attention")
+        objective = self.model._objective
         rows = experiment.given_rows("attention")
         terms = objective.terms(rows, self._rule.effects(rows.design), self.sigma)
         peak = objective.peak(self.sigma) if math.isfinite(self.sigma) else 1.0
@@ -415,7 +416,8 @@ class ProfitAlignedResults(CoefficientResults, OutlookMixin):
         -------
         matplotlib.figure.Figure
         """
-        table, arms = self._estimates.summary_frame(alpha), self._info.arms[1:]
+        table = self._estimates.summary_frame(alpha)
+        arms = self._info.arms[1:]
         tables = {
             arm: table.loc[arm] if self._info.spec.multi_arm else table for arm in arms
         }

@@ -79,8 +79,11 @@ class ShrunkResults(StackedForTables, OutlookMixin):
         cautions: tuple[Diagnostic, ...],
     ) -> None:
         self.model = model
-        problem, info = model._problem("shrink"), model._info
-        self._search, self._covariance, self._cautions = search, covariance, cautions
+        problem = model._problem("shrink")
+        info = model._info
+        self._search = search
+        self._covariance = covariance
+        self._cautions = cautions
         self._terms = _terms_by_covariates(problem, info.design)
         self._posterior = self._shrink(problem, fit_stats)
         self._unshrunk = problem.moments.to_params(fit_stats.coef).ravel()
@@ -221,7 +224,8 @@ class ShrunkResults(StackedForTables, OutlookMixin):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the shrunken coefficients, with ``1 - alpha`` posterior intervals."""
-        multi_arm, varies = self._rule.multi_arm, self._posterior.prob_varies
+        multi_arm = self._rule.multi_arm
+        varies = self._posterior.prob_varies
         items = [
             *experiment_items(self._info),
             ("Sigma", f"{self.sigma:.4g}"),
@@ -302,7 +306,8 @@ def _terms_by_covariates(
         if len(piece.factors) == len(span) == 1 and not piece.contrasts
     }
     columns = problem.moments.basis.loadings
-    exclusive, categories = np.abs(columns.T @ columns) < 1e-9, list[list[int]]()
+    exclusive = np.abs(columns.T @ columns) < 1e-9
+    categories = list[list[int]]()
     for j in sorted(numeric.intersection(np.flatnonzero(problem.moments.dummies))):
         if levels := next((c for c in categories if exclusive[j, c].all()), None):
             keys[j] = keys[levels[0]]

@@ -79,8 +79,10 @@ class SigmaSelection(Generic[R]):
     def __init__(
         self, choice: Choice[FoldFits], search: Search, model: BaseLinearModel
     ) -> None:
-        self._search, self._model = search, model
-        self.sigma, self.alpha = choice.best.sigma, choice.best.alpha
+        self._search = search
+        self._model = model
+        self.sigma = choice.best.sigma
+        self.alpha = choice.best.alpha
         self._solution = choice.best.fit.solutions[0]
         self._coef = self._solution.coef
         usable = np.isin(range(len(choice.candidates)), choice.performance.index)
@@ -102,7 +104,8 @@ class SigmaSelection(Generic[R]):
 
     def summary(self) -> Summary:
         """Return the table as a printable summary."""
-        table, search = self.table[self.table["converged"]], self._search
+        table = self.table[self.table["converged"]]
+        search = self._search
         labels = sigma_labels(table)
         shown = table[["alpha", "profit", "se", "mse", "paired_se"]].assign(
             effective_nobs=table["effective_nobs"].round().astype(int)

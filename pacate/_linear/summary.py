@@ -56,7 +56,8 @@ def coefficient_tables(
     if xname is not None and len(xname) != len(names):
         raise ValueError(f"xname has {len(xname)} names for {len(names)} coefficients.")
     tables = []
-    estimates, letter = res._estimates, "t" if res.use_t else "z"
+    estimates = res._estimates
+    letter = "t" if res.use_t else "z"
     lower, upper = estimates.conf_int(alpha)
     columns = {
         "coef": estimates.value,
@@ -77,7 +78,8 @@ def coefficient_tables(
 
 
 def _fit_items(res: CoefficientResults, search: Search | None) -> list[SummaryItem]:
-    covariance, shares = res._fit.covariance, res._fit.fit_stats.shares[1:]
+    covariance = res._fit.covariance
+    shares = res._fit.fit_stats.shares[1:]
     how = "fixed" if search is None else "cross-validated"
     items = [
         ("Distribution", type(res.model.distribution).__name__.lower()),
@@ -120,7 +122,8 @@ def _tests(
     res: CoefficientResults, test: HeterogeneityTest | None
 ) -> list[SummaryItem]:
     items = heterogeneity_items(test)
-    means, first = res._average, res.model._first_stage
+    means = res._average
+    first = res.model._first_stage
     for arm, value, se in zip(res._info.arms[1:], means.mean, means.se, strict=True):
         label = f"ATE ({arm})" if res._info.spec.multi_arm else "Average effect"
         label = label if first is None else "Complier effect"

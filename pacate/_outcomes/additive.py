@@ -84,7 +84,8 @@ class FoldModels(NamedTuple):
 
     def score(self, rows: Block) -> Array:
         """Return each row's score as a control, by the model without its fold."""
-        inputs, fold = controls_of(rows), np.asarray(rows.fold)
+        inputs = controls_of(rows)
+        fold = np.asarray(rows.fold)
         slopes = self.coefficients[:, len(rows.cost) + 1 :] * self.columns.scale
         score = (self.coefficients[:, 0] - slopes @ self.columns.mean)[fold]
         for span in self.columns.laid_out.spans(len(rows)):
@@ -141,7 +142,8 @@ def fit_additive(rows: Block, categorical: Collection[int]) -> Baseline:
     values = np.unique(rows.outcome[weights > 0])
     logistic = len(values) == 2
     if logistic:
-        origin, unit = values[0], values[1] - values[0]
+        origin = values[0]
+        unit = values[1] - values[0]
     else:
         origin = np.average(rows.outcome, weights=weights)
         unit = np.average((rows.outcome - origin) ** 2, weights=weights) ** 0.5 or 1.0
@@ -174,7 +176,9 @@ def _columns(
     inputs: Array, pieces: Sequence[InputPieces], outcome: Array, weights: Array
 ) -> _Columns:
     features: list[Feature] = []
-    sizes, floors, group = [], [], []
+    sizes = []
+    floors = []
+    group = []
     for j, own in enumerate(pieces):
         kinds = [
             ([own.line] if own.line else [], 1.0, 0.0),
@@ -186,7 +190,8 @@ def _columns(
             sizes += [size] * len(listed)
             floors += [floor] * len(listed)
             group += [3 * j + k] * len(listed)
-    laid_out, sums = Features(features), np.zeros((3, len(features)))
+    laid_out = Features(features)
+    sums = np.zeros((3, len(features)))
     share = weights / weights.sum()
     centred = share * (outcome - share @ outcome)
     for span in laid_out.spans(len(outcome)):
@@ -221,7 +226,8 @@ def _fit_folds(
     The logistic model is fitted by iteratively reweighted least squares. All folds
     share one set of working weights, so that an iteration is one pass over the rows.
     """
-    arms, fold = len(rows.cost) + 1, np.asarray(rows.fold)
+    arms = len(rows.cost) + 1
+    fold = np.asarray(rows.fold)
     members = [np.flatnonzero(fold == k) for k in range(fold.max() + 1)]
     runs = [
         (k, own[span])
@@ -236,13 +242,16 @@ def _fit_folds(
         if logistic
         else 0 * outcome
     )
-    width, score, place = arms + len(columns.features), np.empty(len(rows)), 8
+    width = arms + len(columns.features)
+    score = np.empty(len(rows))
+    place = 8
     for _ in range(_MOST_ITERATIONS if logistic else 1):
         mean = special.expit(index) if logistic else index
         variance = (
             np.maximum(mean * (1 - mean), 1e-4) if logistic else np.ones(len(rows))
         )
-        working, root = index + (outcome - mean) / variance, np.sqrt(weights * variance)
+        working = index + (outcome - mean) / variance
+        root = np.sqrt(weights * variance)
         sums = _FoldSums(
             np.zeros((len(members), width, width)), np.zeros((len(members), width))
         )
@@ -323,7 +332,8 @@ def _by_relevance(
 
 def _stratum_levels(rows: Block, residual: Array, weights: Array) -> Array:
     """Return the shrunken mean residual of each row's stratum in the other folds."""
-    strata, fold = np.asarray(rows.strata), np.asarray(rows.fold)
+    strata = np.asarray(rows.strata)
+    fold = np.asarray(rows.fold)
     cell = strata * (fold.max() + 1) + fold
     total, size = (
         np.bincount(strata, values)[strata] - np.bincount(cell, values)[cell]

@@ -59,7 +59,8 @@ class TreesAndRidge:
         self.booster = lightgbm.train({**LIGHTGBM, **_TREES}, data, _ROUNDS)
         intercept, slopes = _ridge(encoded, standard, weights)
         self.scale = unit / 2
-        self.constant, self.slopes = level + self.scale * intercept, self.scale * slopes
+        self.constant = level + self.scale * intercept
+        self.slopes = self.scale * slopes
 
     def predict(self, x: Array, encoded: Array) -> Array:
         trees = self.booster.predict(x.T, num_threads=1)
@@ -72,12 +73,11 @@ def _ridge(x: Array, target: Array, weights: Array) -> tuple[float, Array]:
     The penalty on the standardised slopes minimises the generalised cross-validation
     error (Golub, Heath and Wahba, 1979).
     """
-    rows, mean = len(target), x @ weights / weights.sum()
+    rows = len(target)
+    mean = x @ weights / weights.sum()
     centred = (x - mean[:, None]) * np.sqrt(weights)
-    gram, cross = (
-        centred @ centred.T / rows,
-        centred @ (target * np.sqrt(weights)) / rows,
-    )
+    gram = centred @ centred.T / rows
+    cross = centred @ (target * np.sqrt(weights)) / rows
     spread = np.sqrt(np.diag(gram))
     spread[spread <= 1e-12 * np.abs(mean)] = np.inf  # constant in these rows
     eigvals, eigvecs = np.linalg.eigh(gram / np.outer(spread, spread))
@@ -95,7 +95,8 @@ def cross_fit_boosted(rows: Block, categorical: Collection[int]) -> Array:
     One model serves every arm: it is fitted to the outcome less its arm's mean. So
     the arms' predictions differ by a constant, and add no noise to the heterogeneity.
     """
-    x, weights = controls_of(rows), rows.weigh(np.ones(len(rows)))
+    x = controls_of(rows)
+    weights = rows.weigh(np.ones(len(rows)))
     encoded = LinearEncoding.learn(x, categorical)(x)
     balancing = (
         weights if rows.propensity is None else weights / rows.own(rows.propensity)
@@ -105,7 +106,8 @@ def cross_fit_boosted(rows: Block, categorical: Collection[int]) -> Array:
     def predict(fold: int) -> None:
         test = rows.fold == fold
         train = ~test & (weights > 0)
-        arm, outcome = rows.arm[train], rows.outcome[train]
+        arm = rows.arm[train]
+        outcome = rows.outcome[train]
         means = np.bincount(arm, balancing[train] * outcome) / np.bincount(
             arm, balancing[train]
         )

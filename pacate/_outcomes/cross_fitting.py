@@ -93,7 +93,8 @@ def transform_outcome(
         blocks = _cross_fit(blocks, sample, settings, arms, raw, additive)
     if settings.has_takeup and settings.outcome_model is None and settings.supplied:
         blocks = _with_mean_takeup(blocks)
-    limit, limited = settings.clip or settings.trim, 0
+    limit = settings.clip or settings.trim
+    limited = 0
     if limit:
         limited = blocks.reduce(lambda b: b.count(_beyond(b, limit)))
         if settings.trim and limited == sample.sizes.sum():

@@ -29,7 +29,8 @@ class LinearEncoding:
 
     @classmethod
     def learn(cls, x: Array, categorical: Collection[int]) -> LinearEncoding:
-        numbers, indicators = [], []
+        numbers = []
+        indicators = []
         for j, values in enumerate(x):
             present = values[~np.isnan(values)]
             if min(len(present), len(values) - len(present)) >= _FEWEST_ROWS:

@@ -89,7 +89,8 @@ class Features:
         self, shape: str, run: slice, x: Array, fill: Array | float, out: Array
     ) -> None:
         """Write some pieces of one shape, before any shift or scale."""
-        gaps, low = np.isnan(x), self._low[run]
+        gaps = np.isnan(x)
+        low = self._low[run]
         if shape == MISSING:
             out[run] = gaps
             return
@@ -150,7 +151,8 @@ def _kind(piece: Piece) -> tuple[str, int, float, bool]:
 
 
 def _runs(keys: Sequence[Any]) -> list[tuple[Any, slice]]:
-    runs, start = [], 0
+    runs = []
+    start = 0
     for key, run in itertools.groupby(keys):
         runs.append((key, slice(start, start := start + len([*run]))))
     return runs

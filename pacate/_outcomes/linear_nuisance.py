@@ -86,7 +86,8 @@ class FoldRegressions(NamedTuple):
     def _predict(self, block: Block) -> Array:
         folds, arms, width = self.slopes.shape
         every = (self.slopes.reshape(folds * arms, width) @ self.columns(block)).ravel()
-        fold, rows = np.asarray(block.fold), len(block)
+        fold = np.asarray(block.fold)
+        rows = len(block)
         places = (fold * arms + np.arange(arms)[:, None]) * rows + np.arange(rows)
         return every.take(places) + self.intercepts.T.take(fold, axis=1)
 
@@ -112,9 +113,8 @@ def cross_fit_linear(
     if (transform := _orthonormal_map(grams.sum(axis=(0, 1)), low < high)) is None:
         columns = Orthonormalizer.learn(blocks)
         grams, *_ = _grams_by_cell(blocks, columns, folds, arms, level)
-        transform = np.delete(
-            np.eye(grams.shape[-1]), 0, axis=1
-        )  # it has its own constant
+        # It has its own constant.
+        transform = np.delete(np.eye(grams.shape[-1]), 0, axis=1)
     grams = transform.T @ grams @ transform
     coef = np.array(
         [
@@ -141,25 +141,29 @@ def _grams_by_cell(
     """
 
     def cells(block: Block) -> Sums:
-        x, cell = (
-            columns(block),
-            (np.asarray(block.fold) * arms + block.arm).astype(np.int16),
-        )
-        low, high = x[:, :32].min(axis=1), x[:, :32].max(axis=1)
+        x = columns(block)
+        cell = (np.asarray(block.fold) * arms + block.arm).astype(np.int16)
+        low = x[:, :32].min(axis=1)
+        high = x[:, :32].max(axis=1)
         for j in np.flatnonzero(low == high):
-            low[j], high[j] = x[j].min(), x[j].max()
+            low[j] = x[j].min()
+            high[j] = x[j].max()
         order = np.argsort(cell, kind="stable")
-        x, sides = take_rows(x, order), np.ones((2, len(block)))
+        x = take_rows(x, order)
+        sides = np.ones((2, len(block)))
         sides[1] = block.outcome[order] - level
         if block.weights is not None:
             root = np.sqrt(block.weights[order])
-            x, sides = x * root, sides * root
+            x = x * root
+            sides = sides * root
         ends = np.append(0, np.cumsum(np.bincount(cell, minlength=folds * arms)))
         grams = np.empty((folds * arms, len(x) + 2, len(x) + 2))
         outer = np.ix_([0, -1], [0, -1])
         for gram, (a, b) in zip(grams, itertools.pairwise(ends), strict=True):
-            own, side = x[:, a:b], sides[:, a:b]
-            gram[1:-1, 1:-1], gram[outer] = outer_sum(own, own), side @ side.T
+            own = x[:, a:b]
+            side = sides[:, a:b]
+            gram[1:-1, 1:-1] = outer_sum(own, own)
+            gram[outer] = side @ side.T
             gram[[0, -1], 1:-1] = cross = side @ own.T
             gram[1:-1, [0, -1]] = cross.T
         return grams.reshape(folds, arms, *grams.shape[1:]), low, high
@@ -211,7 +215,8 @@ def _fit_logit(train: Block, test: Block) -> Array:
     getting a probability of 0, and fades like 1/n elsewhere.
     """
     orthonormal = Orthonormalizer.learn(ArrayBlocks(train))
-    x, arms = orthonormal(train), len(train.cost)
+    x = orthonormal(train)
+    arms = len(train.cost)
     weights = train.weigh(np.ones(len(train))) / train.sum_weights
     leverage = weights * (x**2).sum(axis=0)
     counts = train.membership() * weights + leverage / (2 * train.nobs)

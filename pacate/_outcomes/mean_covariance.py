@@ -202,7 +202,8 @@ class Influence:
         outcome: TransformedOutcome,
     ) -> Influence:
         def sums(block: Block) -> tuple[Array, Array | None]:
-            part, corrections = fn(block), None
+            part = fn(block)
+            corrections = None
             if part.derivative is not None:
                 corrections = outcome.correction_sums(block, part.derivative)
             values = np.vstack([part.values, np.ones(len(block))])
@@ -210,10 +211,12 @@ class Influence:
 
         totals, corrections = blocks.reduce(sums)
         totals, weights = totals[:-1], totals[-1]
-        mean, stretch = totals.sum(axis=1) / weights.sum(), np.ones(len(weights))
+        mean = totals.sum(axis=1) / weights.sum()
+        stretch = np.ones(len(weights))
         offsets = np.outer(mean, stretch)
         if corrections is not None:
-            sizes, positive = outcome.cell_sizes(weights), weights + (weights == 0)
+            sizes = outcome.cell_sizes(weights)
+            positive = weights + (weights == 0)
             by_cell = positive.reshape(sizes.shape)
             shares = by_cell / by_cell.sum(axis=1, keepdims=True)
             stretch = np.sqrt(1 + (1 - shares) / (sizes - 1)).ravel()
@@ -226,7 +229,8 @@ class Influence:
         return float(self.cell_weights.sum())
 
     def __call__(self, block: Block) -> Array:
-        part, cell = self.fn(block), self.outcome.cells(block)
+        part = self.fn(block)
+        cell = self.outcome.cells(block)
         values = part.values * self.stretch[cell] - self.offsets[:, cell]
         return values if part.inflation is None else values * part.inflation
 
@@ -242,7 +246,8 @@ def _means_of_rows(
     """
 
     def totals(block: Block) -> tuple[Array | None, ...]:
-        part, corrections = fn(block), None
+        part = fn(block)
+        corrections = None
         values = part.values if part.inflation is None else part.values * part.inflation
         values, member = map(block.weigh_for_squares, (values, block.membership()))
         cross = outer_sum(values, member)

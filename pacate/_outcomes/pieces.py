@@ -100,7 +100,8 @@ def _of_number(
         cuts = np.unique(np.minimum(places(shares), len(distinct) - 2))
         return cuts[smaller_side[cuts] >= max(_SMALLEST_SIDE * below[-1], FEWEST_ROWS)]
 
-    cuts, fine = cut_places(_DECILES), cut_places(_PERCENTILES)
+    cuts = cut_places(_DECILES)
+    fine = cut_places(_PERCENTILES)
     half = None
     if len(cuts) and smaller_side[cuts].max() >= 0.1 * below[-1]:
         half = step(cuts[smaller_side[cuts].argmax()])
@@ -150,7 +151,8 @@ def pieces_of_score(
     segments = [line._replace(low=low, high=high) for low, high in spans]
     half = found.half
     if half is not None:  # halfway, so that no rounding error moves a row across it
-        below, above = stored[stored <= half.low].max(), stored[stored > half.low].min()
+        below = stored[stored <= half.low].max()
+        above = stored[stored > half.low].min()
         half = half._replace(low=float(below + above) / 2)
     bends = [bend for bend in found.bends if bend.high - bend.low > narrowest]
     return InputPieces(line, bends=bends, segments=segments, half=half)

@@ -44,7 +44,8 @@ class Range:
         )
 
     def __add__(self, other: Range) -> Range:
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        low = np.minimum(self.low, other.low)
+        high = np.maximum(self.high, other.high)
         return Range(low, high, self.total + other.total)
 
 
@@ -75,7 +76,8 @@ def sample_stats(blocks: Blocks, arms: Sequence[Label]) -> SampleStats:
         suspects = (block.design[:, :50] == treated[:50]).all(axis=1)
         for j in np.flatnonzero(suspects):
             suspects[j] = (block.design[j] == treated).all()
-        propensity, near_zero = None, 0
+        propensity = None
+        near_zero = 0
         if block.propensity is not None:
             propensity = Range.of(block, block.propensity)
             if propensity.low.min() < NEAR_ZERO:

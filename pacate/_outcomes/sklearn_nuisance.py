@@ -35,7 +35,9 @@ class Learner:
         raw: pd.DataFrame | None,
     ) -> None:
         self._sklearn = require("sklearn", f"{argument} as an estimator")
-        self._argument, self._rows, self._arms = argument, rows, arms
+        self._argument = argument
+        self._rows = rows
+        self._arms = arms
         self._model = self._sklearn.clone(getattr(settings, argument))
         _seed(self._model, settings.seed % 2**31)
         models = (settings.outcome_model, settings.propensity_model)
@@ -43,7 +45,8 @@ class Learner:
         self._x = self._design(settings) if raw is None else raw.iloc[rows.position]
 
     def _design(self, settings: OutcomeSettings) -> Array | pd.DataFrame:
-        x, names = controls_of(self._rows).T, list(settings.control_names)
+        x = controls_of(self._rows).T
+        names = list(settings.control_names)
         if len(names) != x.shape[1] or settings.coded_controls:
             return x
         if not settings.controls_as_frame and "Intercept" in names[:-1]:
@@ -74,7 +77,8 @@ class Learner:
         for (others, test), arm in itertools.product(
             fold_splits(rows), range(len(self._arms))
         ):
-            train, x = others[rows.arm[others] == arm], self._x.take(test, axis=0)
+            train = others[rows.arm[others] == arm]
+            x = self._x.take(test, axis=0)
             if not np.ptp(rows.outcome[train]):  # a classifier would refuse one class
                 predictions[arm, test] = rows.outcome[train[0]]
                 continue
@@ -117,8 +121,11 @@ class Learner:
         return values
 
     def _fit(self, train: Array, target: Array) -> Any:
-        model, extra = self._sklearn.clone(self._model), {}
-        x, y, weights = self._x.take(train, axis=0), target[train], self._rows.weights
+        model = self._sklearn.clone(self._model)
+        extra = {}
+        x = self._x.take(train, axis=0)
+        y = target[train]
+        weights = self._rows.weights
         if weights is not None:
             # Mean 1, or the units of the weights would set the strength of a penalty.
             counts = self._rows.counts
@@ -161,7 +168,8 @@ class Learner:
     def _weight_keyword(self) -> str:
         if self._sklearn.get_config()["enable_metadata_routing"]:
             return "sample_weight"
-        model, prefix = self._model, ""
+        model = self._model
+        prefix = ""
         accepts = require("sklearn.utils.validation", self._argument).has_fit_parameter
         while not accepts(model, "sample_weight"):
             parameters = inspect.signature(model.fit).parameters.values()

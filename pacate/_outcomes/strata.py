@@ -50,7 +50,8 @@ class Stratified(TransformedOutcome):
             table.index.get_level_values(i).to_numpy()
             for i in range(table.index.nlevels)
         )
-        cell, cells = strata * arms + arm, (strata.max() + 1) * arms
+        cell = strata * arms + arm
+        cells = (strata.max() + 1) * arms
 
         def by_cell(codes: Array, values: Array) -> Array:
             return np.bincount(codes, values, cells).reshape(-1, arms)
@@ -62,10 +63,8 @@ class Stratified(TransformedOutcome):
                 "trim, or leave those strata out with subset=."
             )
         if not clusters:
-            units, squares = (
-                by_cell(cell, table["units"]),
-                by_cell(cell, table["squares"]),
-            )
+            units = by_cell(cell, table["units"])
+            squares = by_cell(cell, table["squares"])
             whole = units.min(axis=1) == 1
         else:
             clusters = [pd.factorize(labels)[0] for labels in clusters]

@@ -68,7 +68,8 @@ def judge(choice: Choice) -> Verdict:
 
 def describe(choice: Choice, verdict: Verdict, sound: bool) -> list[Paragraph]:
     """Give the decision in a sentence, and then how sure it is."""
-    option, rows = verdict.option, f"{choice.nobs:,} rows"
+    option = verdict.option
+    rows = f"{choice.nobs:,} rows"
     earns = f"earns about {choice.total(option.profit)}{choice.units} on these {rows}"
     if option is choice.options[0]:
         lead = f"{option.action}, which earns and risks 0."
@@ -94,7 +95,8 @@ def describe(choice: Choice, verdict: Verdict, sound: bool) -> list[Paragraph]:
 
 def _support(choice: Choice, verdict: Verdict) -> str:
     _, *others, rule = choice.options
-    rival, gain = verdict.rival, verdict.rival.rule_over_it
+    rival = verdict.rival
+    gain = verdict.rival.rule_over_it
     assert gain is not None
     doubt = rival
     if verdict.word != "target" and _is_clear(gain):  # then another rival is the reason

@@ -43,13 +43,15 @@ def _fullest_list(
 
     Returns the limit, each arm's chance, the profit, and the rule's gain over it.
     """
-    profits, names = found._profits, found._blanket_names
+    profits = found._profits
+    names = found._blanket_names
     reach = [_reach(found, spend) for spend in spends]
     best = max(
         (k for k, spend in enumerate(spends) if _limit_exceeded(found, spend)),
         key=lambda k: reach[k][0] * profits.value[f"{names[k]} vs none"],
     )
-    (q, limit), name = reach[best], names[best]
+    (q, limit) = reach[best]
+    name = names[best]
     rule, every, gap = (
         row_of(profits, row)
         for row in ("rule vs none", f"{name} vs none", f"rule vs {name}")
@@ -65,9 +67,12 @@ def _fullest_list(
 
 
 def choice_among_arms(found: Evaluation) -> Choice:
-    info, profits, outcomes = found._info, found._profits, found.outcomes()["value"]
+    info = found._info
+    profits = found._profits
+    outcomes = found.outcomes()["value"]
     verb = "Make the offer to" if info.outcome_settings.has_takeup else "Treat"
-    rule, blanket = row_of(profits, "rule vs none"), found._blanket_lists()
+    rule = row_of(profits, "rule vs none")
+    blanket = found._blanket_lists()
     limit = None if found._binding is None else f"the {found._binding}"
     options = [
         Option(
@@ -92,8 +97,10 @@ def choice_among_arms(found: Evaluation) -> Choice:
     for option in options:  # a rule that is a blanket one has that one's error
         if (gain := option.rule_over_it) and gain.value == gain.se == 0:
             rule = option.profit
-    chances, by_arm = blanket.chances, outcomes.to_numpy()[1:-1]
-    random, over_random = blanket.random, found.versus_random() if limit else None
+    chances = blanket.chances
+    by_arm = outcomes.to_numpy()[1:-1]
+    random = blanket.random
+    over_random = found.versus_random() if limit else None
     if not limit and not all(option.rule_over_it for option in options):
         limit, chances, random, over_random = _fullest_list(found, blanket.spends)
     if limit or 0 < chances.sum() < 1 - 1e-9:

@@ -70,8 +70,10 @@ class Report:
         title: str,
         sections: Sequence[Section],
     ) -> None:
-        self.verdict, self.evaluation = verdict, evaluation
-        self._title, self._sections = title, sections
+        self.verdict = verdict
+        self.evaluation = evaluation
+        self._title = title
+        self._sections = sections
 
     def __repr__(self) -> str:
         return document.as_text(self._sections)
@@ -105,11 +107,13 @@ class Findings(NamedTuple):
 
 
 def write_report(found: Findings) -> Report:
-    info, choice = found.info, found.choice
+    info = found.info
+    choice = found.choice
     checks = pd.concat([each.table for each in found.checks])
     checks = checks[~checks.reset_index().duplicated(["check", "message"]).to_numpy()]
     failed = checks[checks["status"] == FAILED]
-    sound, verdict = failed.empty, judge(choice)
+    sound = failed.empty
+    verdict = judge(choice)
     decision: list[Part] = [*describe(choice, verdict, sound)]
     if not sound:
         alarm = (

@@ -134,7 +134,8 @@ def serve_old_paths() -> None:
     """Make the old module names importable. Call it once the package is imported."""
     root = Path(__file__).parents[1]
     for path in _OLD_PATHS:
-        name, file = f"pacate.{path}", root.joinpath(*path.split("."))
+        name = f"pacate.{path}"
+        file = root.joinpath(*path.split("."))
         if (file / "__init__.py").exists() or file.with_suffix(
             ".py"
         ).exists():  # which must not be hidden
@@ -165,10 +166,13 @@ def _from_version_0(classes: set[str], old: Json) -> Json:
         new["_given"] = {TAG: "pacate.ArrayBlocks", "rows": rows}
         rows["attached"], rows["design"] = rows["design"], rows["design"][:0]
     if "SigmaSelection" in classes:
-        choice, new["_model"] = new.pop("_choice"), new.pop("_fit").__self__
-        new["_search"], new["_coef"] = choice["search"], choice["solution"]["coef"]
+        choice = new.pop("_choice")
+        new["_model"] = new.pop("_fit").__self__
+        new["_search"] = choice["search"]
+        new["_coef"] = choice["solution"]["coef"]
     if "NeuralCATE" in classes:
-        new["_info"], new["formula"] = new["_experiment"]["info"], None
+        new["_info"] = new["_experiment"]["info"]
+        new["formula"] = None
     if "NeuralResults" in classes:
         plan = new.pop("_plan")
         new["_settings"] = plan["settings"]
@@ -195,7 +199,8 @@ def _record(value: object, seen: dict[int, Json]) -> object:
     """Turn a private object of version 0 into a record of version 1."""
     if isinstance(value, _OldStatus):
         return value.value
-    name, module = type(value).__name__, type(value).__module__
+    name = type(value).__name__
+    module = type(value).__module__
     kept = name in _STILL_THERE and module.startswith("pacate.")
     if not (kept or isinstance(value, _StandIn)):
         return map_container(value, lambda item: _record(item, seen))

@@ -53,7 +53,8 @@ def public(module: str) -> Callable[[C], C]:
     """
 
     def decorate(cls: Any) -> Any:
-        cls.__getstate__, cls.__setstate__ = _get, _set
+        cls.__getstate__ = _get
+        cls.__setstate__ = _set
         if module == "pacate.results":
             cls.__module__ = module
         else:  # a model keeps its own module, by which inspect finds its source

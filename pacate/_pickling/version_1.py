@@ -39,8 +39,10 @@ def from_version_1(classes: set[str], old: Json) -> Json:
 
 
 def _convert_rows(rows: Json, owner: set[str]) -> None:
-    attached, dose = rows.pop("attached", None), rows.pop("dose", None)
-    decision, displaced = rows.pop("decision", None), rows.pop("displaced", None)
+    attached = rows.pop("attached", None)
+    dose = rows.pop("dose", None)
+    decision = rows.pop("decision", None)
+    displaced = rows.pop("displaced", None)
     units = rows.pop("units", None)
     rows["takeup_baseline"] = rows.pop("dose_baseline", None)
     if "DoseEvaluation" in owner:

@@ -114,7 +114,8 @@ class Allocator(ABC, Generic[D]):
         draft.buy(BUY_ALL)
         if not limits.any:
             return draft
-        places, tally = self._places(limits.share), draft.tally()
+        places = self._places(limits.share)
+        tally = draft.tally()
         if tally.places > places * (1 + ROUNDING):
             draft = self._fill("share", ties, Room(math.inf, places, 0, self.divisible))
             tally = draft.tally()

@@ -140,8 +140,11 @@ class Offers(NamedTuple):
         return self.units * (self.steps.old == 0)
 
     def cut_at(self, key: complex) -> Cutoff:
-        before, tied = self.key < key, self.key == key
-        spend, places, prices = self.spend, self.places, self.steps.price[tied]
+        before = self.key < key
+        tied = self.key == key
+        spend = self.spend
+        places = self.places
+        prices = self.steps.price[tied]
         return Cutoff(
             key,
             Use(spend[before].sum(), places[before].sum()),
@@ -229,7 +232,8 @@ class Basket:
             self._upgradable[steps.old, steps.row] -= bought
 
     def tally(self) -> Tally:
-        scored, treated = self._scored, self.portion[1:]
+        scored = self._scored
+        treated = self.portion[1:]
         price = np.nan_to_num((treated * scored.price).sum(axis=0))
         undecided = 1 - self.portion.max(axis=0)
         tied = undecided > ROUNDING

@@ -99,7 +99,8 @@ class RankingMixin:
         def priority(block: ListedRows) -> Array:
             return block.predicted[0] - block.cost[0] if net else block.predicted[0]
 
-        blocks, sampling = self._best(net), self._info.sampling
+        blocks = self._best(net)
+        sampling = self._info.sampling
         if not (isinstance(blocks, ArrayBlocks) and self.source == "cross-validation"):
             return Ranking(blocks, priority, sampling)
         # A refit's errors are negatively correlated with the fold that it left out, so
@@ -154,7 +155,8 @@ class RankingMixin:
                 "spend_curve needs a cost, and every cost here is 0. Pass cost=, or "
                 "use profit_curve."
             )
-        rows, by_fold = self._all_rows(), self.source == "cross-validation"
+        rows = self._all_rows()
+        by_fold = self.source == "cross-validation"
         frontier = SpendFrontier(rows, self._info, by_fold)
         if budgets is None:
             budgets = np.unique(np.linspace(0, frontier.edges[-1], 51))
@@ -260,7 +262,8 @@ class RankingMixin:
         CalibrationTest
             With ``statistic`` and ``pvalue``, and the ``bias`` and ``slope``.
         """
-        blocks, folds = self._best(False), 1
+        blocks = self._best(False)
+        folds = 1
         if self.source == "cross-validation":
             folds += blocks.reduce(
                 lambda block: int(np.max(np.asarray(block.fold))), max

@@ -342,11 +342,13 @@ class Evaluation(RankingMixin):
             For the rule against treating none and against treating all. Its
             ``robustness_value`` is the strength that brings the gain to zero.
         """
-        confounder, info = Confounder.checked(cf_y, cf_d, rho), self._info
+        confounder = Confounder.checked(cf_y, cf_d, rho)
+        info = self._info
         refuse_if_unbounded(info)
         moments = bias_moments(self._all_rows(), _against_blankets, info.sampling)
         moments = BiasMoments(self._widen(moments.means))
-        controls, strength = benchmark_names(benchmark), None
+        controls = benchmark_names(benchmark)
+        strength = None
         if controls:
             refuse_unless_modelled(info)
             if (source := self._with_controls) is None:
@@ -392,7 +394,8 @@ class Evaluation(RankingMixin):
                 "compare is not supported with Dask, since it pairs the rows. "
                 "Evaluate both rules on a sample in memory."
             )
-        first, second = self._given.rows, other._given.rows
+        first = self._given.rows
+        second = other._given.rows
         if self._info.arms != other._info.arms:
             raise DataError(
                 "The two evaluations differ in their arms. Evaluate both models on "
@@ -450,7 +453,8 @@ class Evaluation(RankingMixin):
         names = ["estimate", "std err", test, f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
         estimates = {"Profit per row": self._profits}
         if self._binding and self._given is not None:
-            random, profits = self.versus_random(), self._profits
+            random = self.versus_random()
+            profits = self._profits
             estimates["Profit per row"] = Estimate(
                 pd.Series({**profits.value, "rule vs random list": random.value}),
                 pd.Series({**profits.se, "rule vs random list": random.se}),
@@ -512,7 +516,8 @@ class Evaluation(RankingMixin):
         matplotlib.figure.Figure
         """
         check_choice("kind", kind, ["profit", "spend", "qini", "calibration"])
-        source, units = self.source, self._info.units
+        source = self.source
+        units = self._info.units
         if kind == "calibration":
             return plots.calibration(self.quantile_effects(10), source, units, ax)
         if kind == "qini":

@@ -71,9 +71,11 @@ class Explanation:
         counts: Array,
         depth: int,
     ) -> None:
-        votes, gain = decisions.portion * weights, decisions.gain
+        votes = decisions.portion * weights
+        gain = decisions.gain
         leaves = grow_tree(frame, discrete, votes, depth)
-        copied, table = np.empty(len(weights), dtype=np.intp), []
+        copied = np.empty(len(weights), dtype=np.intp)
+        table = []
         for rows, conditions, choice in leaves:
             copied[rows] = choice
             own = weights[rows]
@@ -96,7 +98,8 @@ class Explanation:
         self.leaves = pd.DataFrame([table[i] for i in order])
         every = np.arange(len(copied))
         self.agreement = float(votes[copied, every].sum() / weights.sum())
-        kept, full = weights @ gain[copied, every], (votes * gain).sum()
+        kept = weights @ gain[copied, every]
+        full = (votes * gain).sum()
         self.profit_kept = float(kept / full) if full > 0 else math.nan
         treated = decisions.treats @ decisions.portion
         self.profile = _profile(frame, discrete, treated, weights)
@@ -148,7 +151,8 @@ def explain_rows(
     """Explain the list of the complete rows."""
     if not (used := scored.complete & (weights > 0)).any():
         raise DataError("data has no complete row to explain the rule on.")
-    frame, scored = rows.covariates()[used], scored.take(np.flatnonzero(used))
+    frame = rows.covariates()[used]
+    scored = scored.take(np.flatnonzero(used))
     labels = rule.arms[1:] if rule.multi_arm else ["treating"]
     for label, own in zip(labels, costs[:, used], strict=True):
         if np.ptp(own) and not any(np.array_equal(c, own) for _, c in frame.items()):
@@ -175,7 +179,8 @@ def _with_tie(decisions: Decisions, size: Array, limit: str, named: bool) -> Dec
     mixes, kind = np.unique(portion.round(9), axis=1, return_inverse=True)
     swappable = np.bincount(kind.ravel(), size) * (1 - mixes.max(axis=0))
     tied = kind.ravel() == swappable.argmax()
-    mix, units = portion[:, tied.argmax()], size[tied].sum()
+    mix = portion[:, tied.argmax()]
+    units = size[tied].sum()
     lowest, *others = np.flatnonzero(mix > ROUNDING).tolist()
     name = " and ".join(
         f"{decisions.names[arm]} any {mix[arm] * units:,.0f}" for arm in others
@@ -226,7 +231,8 @@ def _profile(
             features[f"{name} is missing"] = column.isna().astype(float)
     table = pd.DataFrame(features, frame.index)
     table = table.loc[:, table.std() > 0]
-    listed, rest = weights * treated, weights * (1 - treated)
+    listed = weights * treated
+    rest = weights * (1 - treated)
     if not listed.any() or not rest.any():
         table = table[[]]
 

@@ -93,7 +93,8 @@ def evaluate(
     )
     if isinstance(predictions, str):
         predictions = table.frame[table.require(predictions, "predictions")]
-    limits, labels = Limits.checked(budget, share), None
+    limits = Limits.checked(budget, share)
+    labels = None
     arm_column = str(table.refer(treatment, "treatment"))
     multi_arm = table.select([arm_column])[arm_column].nunique() > 2
     if (
@@ -116,7 +117,8 @@ def evaluate(
     experiment = read_experiment(
         table, named, matrix, spec, capture_scope(0), fitting=False
     )
-    rows, arms = experiment.rows("evaluate"), experiment.info.arms
+    rows = experiment.rows("evaluate")
+    arms = experiment.info.arms
     if labels is not None:
         if limits.any:
             raise TypeError(
@@ -164,7 +166,8 @@ def _expected_takeup(rows: Block, treated: Array, effect: Array | None) -> Array
     """
     if rows.dstar is None:
         return None
-    takeup, cost = rows.dstar[0, 0], rows.cost[0]
+    takeup = rows.dstar[0, 0]
+    cost = rows.cost[0]
     weights = rows.weigh(np.ones(len(rows)))
     terms = [np.ones(len(rows)), treated, cost, treated * cost]
     if effect is not None:

@@ -84,7 +84,8 @@ class Lister:
     def __call__(self, limits: Limits) -> Listed:
         if isinstance(self._blocks, ArrayBlocks):
             return self._in_memory(self._blocks.rows, limits)
-        allocation, sizes = self._lazy.allocate(limits, SHARED).allocation, self.sizes
+        allocation = self._lazy.allocate(limits, SHARED).allocation
+        sizes = self.sizes
 
         def with_portion(block: ListedRows) -> ListedRows:
             basket = allocation.basket(block.scored(sizes))
@@ -93,7 +94,8 @@ class Lister:
         return Listed(self._blocks.map(with_portion), limits, allocation.binding)
 
     def _in_memory(self, rows: ListedRows, limits: Limits) -> Listed:
-        portion, binding = np.empty(rows.cost.shape), None
+        portion = np.empty(rows.cost.shape)
+        binding = None
         size = sum(allocator.size for _, allocator in self._parts)
         for inside, allocator in self._parts:
             draft = allocator.allocate(limits.for_part(allocator.size / size), SHARED)
@@ -132,7 +134,8 @@ def shadow_price(
             return totals_under(limits.for_part(factor))
         return totals_under(limits._replace(share=factor * (limits.share or 0)))
 
-    tighter, looser = totals_at(1 - step), totals_at(1 + step)
+    tighter = totals_at(1 - step)
+    looser = totals_at(1 + step)
     extra_gain = looser.gain - tighter.gain
     extra_use = looser.use(binding) - tighter.use(binding)
     return extra_gain / extra_use if extra_use > 0 else None
@@ -160,8 +163,10 @@ def list_rows(
     price = price_of(binding)
     if price is None and binding == "budget" and limits.share is not None:
         # The budget set the order of purchase, but the places ran out first.
-        binding, price = "share", price_of("share")
-    cutoff_gain, mean_use = price or 0.0, totals.use(binding) / info.nobs
+        binding = "share"
+        price = price_of("share")
+    cutoff_gain = price or 0.0
+    mean_use = totals.use(binding) / info.nobs
 
     def with_displaced(block: ListedRows) -> ListedRows:
         use = block.listed.sum(axis=0)
@@ -190,7 +195,8 @@ def check_list_is_blind(
 
     means = estimate_means(blocks, gaps, sampling)
     limit = critical_value(WARNING_PVALUE, means.df) * means.se + 1e-9
-    name, gap = "blind list", np.abs(means.mean).max()
+    name = "blind list"
+    gap = np.abs(means.mean).max()
     if (np.abs(means.mean) <= limit).all():
         return Check.ok(name, "The list does not follow the arms received.", gap)
     message = (

@@ -86,7 +86,8 @@ class SpendFrontier:
 
     def curve(self, budgets: Array) -> Means:
         """Estimate the total profit that each budget buys."""
-        nobs, most = self._info.nobs, self.edges[-1]
+        nobs = self._info.nobs
+        most = self.edges[-1]
         spend = np.minimum(budgets, most)[:, None]
         edges = np.append(self.edges, np.inf)
         # The shadow price of each budget: the frontier's slope about it.
@@ -95,7 +96,8 @@ class SpendFrontier:
         shadow_price = np.where(spend < most, rise / np.diff(ends).clip(1e-300), 0)
 
         def values(block: SteppedRows) -> RowValues:
-            start, end = edges[block.group], edges[block.group + 1]
+            start = edges[block.group]
+            end = edges[block.group + 1]
             part = (spend[:, None] - start) / (end - start).clip(1e-100)
             bought = np.where(spend[:, None] >= end, 1, part.clip(0, 1))
 
@@ -115,7 +117,8 @@ def _budget_needed(rows: Block, size: Array, steps: Steps) -> Array:
 
     Predicted returns are comparable only within a fold, and these budgets across folds.
     """
-    fold, needed = np.asarray(rows.fold), np.zeros(len(steps.row))
+    fold = np.asarray(rows.fold)
+    needed = np.zeros(len(steps.row))
     for own in np.unique(fold[steps.row]):
         inside = fold[steps.row] == own
         merit = steps.merit[inside]

@@ -60,11 +60,14 @@ class LazyDraft(Draft):
             return self._reduce(lambda b: fn(b.offers(room, upgrading)), combine)
 
         count = max(_SPLITTERS // len(self._rows.parts), 1)
-        low, high = complex(-math.inf), BUY_ALL.key  # the cut-off lies between them
+        # The cut-off lies between them.
+        low = complex(-math.inf)
+        high = BUY_ALL.key
         sample = over_offers(partial(_sample, low, high, count), np.append)
         if not len(sample):
             return None
-        key, left = BUY_ALL.key, room
+        key = BUY_ALL.key
+        left = room
         while True:
             splitters = np.unique(sample)
             spend, places = over_offers(partial(_sums_by_bin, low, high, splitters))

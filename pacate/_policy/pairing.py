@@ -46,7 +46,8 @@ def pair_rows(
     )
     mine = np.flatnonzero(np.isin(first.position, positions))
     theirs = np.searchsorted(positions, first.position[mine])
-    a, b = first.take(mine), second.take(start[theirs])
+    a = first.take(mine)
+    b = second.take(start[theirs])
     differing = [
         name for name in fields if not _same(getattr(a, name), getattr(b, name))
     ]

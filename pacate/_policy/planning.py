@@ -123,7 +123,8 @@ class Plan:
         n: int | None,
         seed: int,
     ) -> None:
-        self._info, self._population = info, population
+        self._info = info
+        self._population = population
         self._shares = info.sample.arm_weights / info.sample.sum_weights
         if (stated := info.sample.propensity) is not None and (
             stated.low == stated.high
@@ -138,7 +139,8 @@ class Plan:
         def forecast(rows: int) -> list[float]:
             if not rows:
                 return [0.0] * 4
-            weights, spread = stakes.weights, np.eye(len(belief))
+            weights = stakes.weights
+            spread = np.eye(len(belief))
             if candidates is not None:
                 weights = candidates.chances(rows)[candidates.unit]
                 spread = candidates.spread(weights)
@@ -181,7 +183,8 @@ class Plan:
             self._enrol(candidates, np.random.default_rng(seed))
 
     def _enrol(self, candidates: Candidates, generator: np.random.Generator) -> None:
-        info, chance = self._info, candidates.chances(self.n)
+        info = self._info
+        chance = candidates.chances(self.n)
         by_row = np.zeros(len(candidates.labels))
         by_row[candidates.complete] = chance[candidates.unit]
         self.chance = pd.Series(by_row, candidates.labels, name="chance")

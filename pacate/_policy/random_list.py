@@ -46,7 +46,8 @@ class Averages(NamedTuple):
         def sums(block: ListedRows) -> list[Array]:
             gain = block.residual(block.cost)
             price = block.price
-            spend, share = block.on_list(price), block.listed.sum(axis=0)
+            spend = block.on_list(price)
+            share = block.listed.sum(axis=0)
             parts = [gain, price, spend, share, block.on_list(np.abs(gain))]
             return [block.weigh(part).sum(axis=-1) / sum_weights for part in parts]
 
@@ -125,7 +126,8 @@ def gain_over_random(listed: Listed, info: ExperimentInfo) -> Means:
     """Estimate the list's profit per row less that of the best random list."""
     averages = Averages.of(listed.blocks, info.sample.sum_weights)
     rival = _fair_rival(averages, listed, info.nobs)
-    chances, binding = rival.chances[:, None], listed.binding
+    chances = rival.chances[:, None]
+    binding = listed.binding
 
     def values(block: ListedRows) -> RowValues:
         price = np.maximum(block.cost, 0)

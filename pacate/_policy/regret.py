@@ -58,11 +58,9 @@ class Stakes:
                 )
             ]
             own = np.full(_MOST_ROWS, ends[-1] / _MOST_ROWS)
-        self._design, self._gain, self._weights = (
-            design[:, near],
-            self.gain[:, near],
-            own,
-        )
+        self._design = design[:, near]
+        self._gain = self.gain[:, near]
+        self._weights = own
 
     @property
     def predicted_profit(self) -> float:
@@ -70,7 +68,8 @@ class Stakes:
 
     def losses(self, errors: Array) -> Array:
         """Return the rule's loss a row if the truth is the fit plus each column."""
-        chosen, parts = self._gain.argmax(axis=0), np.split(errors, len(self._gain) - 1)
+        chosen = self._gain.argmax(axis=0)
+        parts = np.split(errors, len(self._gain) - 1)
         best = np.zeros((errors.shape[1], len(chosen)))
         kept = np.zeros_like(best)
         for arm, part in enumerate(parts, 1):
@@ -103,12 +102,12 @@ class Regret:
         self, stakes: Stakes, errors: Array, alpha: float, nobs: int, units: str
     ) -> None:
         losses = stakes.losses(errors)
-        self.expected, self.upper = (
-            float(losses.mean()),
-            float(np.quantile(losses, 1 - alpha)),
-        )
+        self.expected = float(losses.mean())
+        self.upper = float(np.quantile(losses, 1 - alpha))
         self.attainable = stakes.predicted_profit + self.expected
-        self.nobs, self._alpha, self._units = nobs, alpha, units
+        self.nobs = nobs
+        self._alpha = alpha
+        self._units = units
 
     def summary(self) -> Summary:
         """Return the loss per row, in all, and as a share of the attainable gain."""

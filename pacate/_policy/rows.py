@@ -58,7 +58,8 @@ def new_rows(rule: Rule, data: Data, transform: bool = True) -> Rows:
     """Read rows as the rule's design does, or else take them for the design itself."""
     reader = rule.design
     if transform and (one := design_of_one_row(reader, data)) is not None:
-        design, labels = one, pd.Index([0])
+        design = one
+        labels = pd.Index([0])
         table: Callable[[], Table] = cache(partial(Table.of, data))
     else:
         if not transform:
@@ -93,7 +94,8 @@ def _warn_if_far_outside(rule: Rule, design: Array) -> None:
     if rule.ranges is None or not design.shape[1]:
         return
     low, high = rule.ranges
-    lowest, highest = np.fmin.reduce(design, axis=1), np.fmax.reduce(design, axis=1)
+    lowest = np.fmin.reduce(design, axis=1)
+    highest = np.fmax.reduce(design, axis=1)
     widths = np.fmax(low - lowest, highest - high) / (high - low)
     for j in np.flatnonzero(widths > _FAR):
         beyond = np.fmax(low[j] - design[j], design[j] - high[j]) / (high[j] - low[j])

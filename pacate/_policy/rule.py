@@ -62,7 +62,8 @@ class TargetingRule:
 
     def __init__(self, rule: Rule) -> None:
         self._rule = rule
-        self.sigma, self.arms = rule.sigma, rule.arms
+        self.sigma = rule.sigma
+        self.arms = rule.arms
 
     @property
     def columns(self) -> list[str]:
@@ -129,7 +130,8 @@ class TargetingRule:
             With the index of ``data``, and NaN for an incomplete row. Several
             treated arms get a column each.
         """
-        rule, data = self._rule, data_or_exog(data, exog)
+        rule = self._rule
+        data = data_or_exog(data, exog)
         check_flag("calibrated", calibrated)
         if cost is not None and not calibrated:
             raise ValueError("cost matters to predict only with calibrated=True.")
@@ -300,13 +302,15 @@ class TargetingRule:
         Explanation
             Print it, or show it in a notebook.
         """
-        depth, rule = check_count("max_depth", max_depth, 1), self._rule
+        depth = check_count("max_depth", max_depth, 1)
+        rule = self._rule
         if col.is_dask(data):
             raise NotApplicableError(
                 "explain is not supported with Dask. Pass a sample: "
                 "data.sample(frac=...).compute()."
             )
-        limits, rows = Limits.checked(budget, share), self._rows(data)
+        limits = Limits.checked(budget, share)
+        rows = self._rows(data)
         counts = rows.counts()
         # A limit counts rows as ``recommend`` does, and the shares must agree with it.
         weights = counts if limits.any else rows.weights()
@@ -384,7 +388,8 @@ class TargetingRule:
         extras: Extras,
         settled: Settled | None = None,
     ) -> Any:
-        rule, rows = self._rule, self._rows(as_frame(data))
+        rule = self._rule
+        rows = self._rows(as_frame(data))
         scored, (arm, binding) = self._list(rows, cost, request, settled)
         effect = rule.predict(rows.design)
         margins = extras.margins and extras.margins(rows.design)

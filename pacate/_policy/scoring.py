@@ -29,7 +29,8 @@ class Scored(NamedTuple):
 
     def with_control(self) -> tuple[Array, Array]:
         """Return (all arms, rows) gains and prices. No arm suits an incomplete row."""
-        complete, nothing = self.complete, np.zeros(len(self.size))
+        complete = self.complete
+        nothing = np.zeros(len(self.size))
         gain = np.vstack([nothing, np.where(complete, self.gain, -np.inf)])
         price = np.vstack([nothing, np.where(complete, self.price, 0)])
         return gain, price

@@ -107,7 +107,8 @@ class Ranking:
         )
         totals, self._nobs = blocks.reduce_whole(sums)
         used = totals[0] > 0
-        weights, number = totals[0, used], np.cumsum(used) - 1
+        weights = totals[0, used]
+        number = np.cumsum(used) - 1
         self.ystar, self.cost, self.effect = totals[1:, used] / weights
         self.width = weights / weights.sum()
         self.edges = np.concatenate([[0], np.cumsum(weights)[:-1] / weights.sum(), [1]])
@@ -137,7 +138,8 @@ class Ranking:
         treated row's influence is its g less the mean of g at the cut-off. That mean is
         taken over the ranks within n^(-1/3) of u, or over the rows tied there.
         """
-        gain, bandwidth = self.ystar - net * self.cost, self._nobs ** (-1 / 3)
+        gain = self.ystar - net * self.cost
+        bandwidth = self._nobs ** (-1 / 3)
         at = np.searchsorted(self.edges, shares, "right").clip(1, len(self.width)) - 1
         tied = self.width[at] > bandwidth
         low = np.where(tied, self.edges[at], np.maximum(shares - bandwidth, 0))
@@ -166,7 +168,8 @@ class Ranking:
         mean of Y* times the rise of -u log u, or of u (1 - u) / 2. The influences are
         that sum's exact derivatives in the rows' weights.
         """
-        u, inner = self.edges, self.edges[1:-1]
+        u = self.edges
+        inner = self.edges[1:-1]
         rises = np.diff([special.entr(u), u * (1 - u) / 2]) / self.width
         slopes = np.array([-np.log(inner) - 1, 0.5 - inner])
         means = self.ystar
@@ -249,7 +252,8 @@ def calibration_line(blocks: Blocks, sampling: Sampling, folds: int) -> Means:
         return sum_by_code(fold_of(block), block.weigh(values), folds)
 
     totals = blocks.reduce(levels)
-    level, (sum_weights, _, mean, square) = totals[1] / totals[0], totals.sum(axis=1)
+    level = totals[1] / totals[0]
+    (sum_weights, _, mean, square) = totals.sum(axis=1)
 
     def moments(block: ListedRows) -> Array:
         centred = block.predicted[0] - level[fold_of(block)]
@@ -259,9 +263,11 @@ def calibration_line(blocks: Blocks, sampling: Sampling, folds: int) -> Means:
     varies = variance > 1e-18 * square / sum_weights
 
     def values(block: ListedRows) -> RowValues:
-        multipliers, shifts = [np.ones(len(block))], [block.predicted[0]]
+        multipliers = [np.ones(len(block))]
+        shifts = [block.predicted[0]]
         if varies:
-            centred, slope = block.predicted[0] - level[fold_of(block)], cov / variance
+            centred = block.predicted[0] - level[fold_of(block)]
+            slope = cov / variance
             multipliers.append(centred / variance)
             shifts.append(
                 centred / variance * (mean / sum_weights + slope * centred) - slope
@@ -275,7 +281,8 @@ def calibration_line(blocks: Blocks, sampling: Sampling, folds: int) -> Means:
 
 def calibration_test(line: Means) -> CalibrationTest:
     """Return the Wald test of (bias, slope) = (0, 1); an F test with clusters."""
-    count, statistic = len(line.mean), math.nan
+    count = len(line.mean)
+    statistic = math.nan
     if line.se.all() and line.df >= count:
         ratios = (line.mean - np.array([0, 1])[:count]) / line.se
         statistic = (

@@ -83,7 +83,8 @@ def steps_by_return(scored: Scored) -> Steps:
         # Of steps with equal merit, the cheapest comes first.
         best = np.where(merit == merit.max(axis=0), extra_price, np.inf).argmin(axis=0)
         moving = np.flatnonzero(possible.any(axis=0))
-        row, best = row[moving], best[moving]
+        row = row[moving]
+        best = best[moving]
         # Merit never rises along a row's steps, so sorting keeps them in order.
         ceiling = np.minimum(ceiling[moving], merit[best, moving])
         parts.append(

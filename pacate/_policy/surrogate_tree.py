@@ -97,7 +97,8 @@ def grow_tree(
         }
 
         def branches(name: str) -> list[Leaf]:
-            split, outer = splits[name], conditions.get(name, Condition())
+            split = splits[name]
+            outer = conditions.get(name, Condition())
             described = columns[name].conditions(split.sides)
             sides = zip([split.left, ~split.left], described, strict=True)
             return [
@@ -129,7 +130,8 @@ class _Column:
         codes, values = pd.factorize(
             column, sort=self._ordered or col.is_number(column)
         )
-        self._codes, self._values = np.where(codes < 0, len(values), codes), values
+        self._codes = np.where(codes < 0, len(values), codes)
+        self._values = values
 
     def best_split(self, rows: Array, votes: Array, least: float) -> _Split | None:
         """Find the split of least Gini impurity."""
@@ -141,7 +143,8 @@ class _Column:
             orders = [present[np.argsort(share, kind="stable")] for share in shares]
         else:
             orders = [present, np.roll(present, 1)] if gap in present else [present]
-        best, sides = -np.inf, None
+        best = -np.inf
+        sides = None
         for order in orders:
             left = np.cumsum(counts.take(order, axis=1), axis=1)[:, :-1]
             both = np.array([left, counts.sum(axis=1, keepdims=True) - left])
@@ -149,7 +152,8 @@ class _Column:
             purity = ((both**2).sum(axis=1) / sizes.clip(least)).sum(axis=0)
             purity[sizes.min(axis=0) < least] = -np.inf
             if len(purity) and purity.max() > best:
-                best, sides = purity.max(), np.split(order, [purity.argmax() + 1])
+                best = purity.max()
+                sides = np.split(order, [purity.argmax() + 1])
         if sides is None:
             return None
         goes_left = np.zeros(gap + 1, dtype=bool)
@@ -164,7 +168,9 @@ class _Column:
             cut = round_between(left[-1], right[0])
             return replace(first, high=cut), replace(second, low=cut)
         if self._ordered:  # gaps against all else
-            missing, known = Condition(levels=()), Condition(levels=("known",))
+            missing = Condition(levels=())
+            known = Condition(levels=("known",))
             return (known, missing) if len(left) else (missing, known)
-        a, b = tuple(left.tolist()), tuple(right.tolist())
+        a = tuple(left.tolist())
+        b = tuple(right.tolist())
         return replace(first, levels=a, others=b), replace(second, levels=b, others=a)

@@ -118,7 +118,8 @@ class TreeEffects:
 
         def predict(start: int) -> list[Array]:
             x = np.ascontiguousarray(design[:, start : start + _CACHED_ROWS])
-            inputs, encoded = list(x), list(self.encoding(x))
+            inputs = list(x)
+            encoded = list(self.encoding(x))
             for model in self.derived:
                 inputs.append(model(inputs, encoded))
                 encoded.append(inputs[-1])

@@ -81,7 +81,8 @@ def discrete_columns(design: Design, frame: pd.DataFrame) -> set[str]:
 def covariate_grid(
     experiment: Experiment, term: str, at: Mapping[str, object], points: int
 ) -> CovariateGrid:
-    frame, design = fitted_covariates(experiment, "plot_cate"), experiment.info.design
+    frame = fitted_covariates(experiment, "plot_cate")
+    design = experiment.info.design
     if (
         term in design.factors
         and len(used := design.factors[term].expression.columns) == 1
@@ -93,7 +94,8 @@ def covariate_grid(
                 f"{name!r} is not a covariate of the model. Name one of "
                 f"{listing(frame, 12)}."
             )
-    discrete, column = discrete_columns(design, frame), frame[term]
+    discrete = discrete_columns(design, frame)
+    column = frame[term]
     if term not in discrete and design.coded:  # which clips outliers, and any infinity
         column = column[np.isfinite(column)]
         column = column[column.between(*column.quantile([0.005, 0.995]))]
@@ -117,7 +119,8 @@ def draw_effect(
     ax: Axes | None,
 ) -> Figure:
     """Draw (arms, values) effects between their ``ends``, and who is treated."""
-    rows, info = experiment.given_rows("plot_cate"), experiment.info
+    rows = experiment.given_rows("plot_cate")
+    info = experiment.info
     cost = np.median(rows.cost, axis=1)
     curves = {
         arm: pd.DataFrame(
@@ -125,7 +128,8 @@ def draw_effect(
         ).assign(cost=cost[k])
         for k, arm in enumerate(info.arms[1:])
     }
-    levels, column = grid.name in grid.discrete, grid.frame[grid.name]
+    levels = grid.name in grid.discrete
+    column = grid.frame[grid.name]
     if levels:
         code = pd.Index(grid.values).get_indexer(column)
         edges = np.arange(len(grid.values) + 1) - 0.5

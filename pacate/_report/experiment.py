@@ -83,7 +83,8 @@ def _model_name(model: object) -> str:
 
 
 def experiment_notes(info: ExperimentInfo) -> list[str]:
-    settings, notes = info.outcome_settings, []
+    settings = info.outcome_settings
+    notes = []
     if settings.in_money:
         notes.append(
             f"Effects and profits are in money: {info.outcome_name} times the margin."

@@ -20,7 +20,8 @@ _FEW_DOSES = 20
 
 
 def _styles() -> Iterator[tuple[str, str, str]]:
-    lines, markers = itertools.cycle(["-", "--", "-.", ":"]), itertools.cycle("os^Dv")
+    lines = itertools.cycle(["-", "--", "-.", ":"])
+    markers = itertools.cycle("os^Dv")
     return zip(itertools.cycle(_COLOURS), lines, markers, strict=False)
 
 
@@ -74,7 +75,8 @@ def _below_the_axis(ax: Axes, labels: list[str]) -> dict[str, object]:
 
 def _label_levels(ax: Axes, levels: pd.Index) -> None:
     """Wrap a few labels side by side, and slant many."""
-    places, room = np.arange(len(levels)), 56 // len(levels)
+    places = np.arange(len(levels))
+    room = 56 // len(levels)
     if (
         len(levels) <= 8
         and max(len(w) for v in levels for w in f"{v} .".split()) <= room
@@ -109,9 +111,11 @@ def effect(
     ``treated`` holds the edges of bins, and each arm's share of the rows in each.
     ``band`` describes a band of averaged rows. Without it, the band is an interval.
     """
-    ax, one = _axes(ax), len(curves) == 1
+    ax = _axes(ax)
+    one = len(curves) == 1
     edges, shares = treated
-    steps, tops = np.repeat(edges, 2)[1:-1], np.cumsum([0 * shares[0], *shares], axis=0)
+    steps = np.repeat(edges, 2)[1:-1]
+    tops = np.cumsum([0 * shares[0], *shares], axis=0)
     for i, ((arm, f), (colour, line, marker)) in enumerate(
         zip(curves.items(), _styles(), strict=False)
     ):
@@ -173,7 +177,8 @@ def response(
     ax: Axes | None,
 ) -> Figure:
     """Draw value, lower, upper and cost by dose, above the doses recommended."""
-    ax, x = _axes(ax), table.index
+    ax = _axes(ax)
+    x = table.index
     marker = "o" if len(table) < _FEW_DOSES else ""
     for label, less, colour in [
         ("Effect", 0, _BLUE),
@@ -329,7 +334,8 @@ def sigma_path(
         x = "Held-out mean squared error against Y*"
         ax.locator_params(axis="x", nbins=5)  # long labels collide in a narrow panel
     else:
-        title, x = "Choice of sigma", "Sigma (inf is least squares)"
+        title = "Choice of sigma"
+        x = "Sigma (inf is least squares)"
         ax.set_xticks(range(len(sigmas)), [f"{s:.2g}" for s in sigmas], rotation=45)
     low, high = ax.get_ylim()
     ax.set_ylim(low - 0.2 * (high - low), high)  # room for the legend
@@ -374,7 +380,8 @@ def calibration(
     table: pd.DataFrame, source: str, units: str, ax: Axes | None
 ) -> Figure:
     ax = _axes(ax)
-    x, margins = table["predicted"], _margins(table["value"], table)
+    x = table["predicted"]
+    margins = _margins(table["value"], table)
     ax.errorbar(
         x,
         table["value"],
@@ -429,7 +436,8 @@ def contours(
     """Draw a bound that has cf_y as its index and cf_d as its columns."""
     ax = _axes(ax, 5)
     grid = bound.columns, bound.index, bound.to_numpy()
-    lowest, highest = bound.min(axis=None), bound.max(axis=None)
+    lowest = bound.min(axis=None)
+    highest = bound.max(axis=None)
     if lowest < highest:
         ticker = require("matplotlib.ticker", "Plotting")
         levels = ticker.MaxNLocator(8).tick_values(lowest, highest)

@@ -68,7 +68,8 @@ def for_notebook(markup: str) -> str:
 
 def preview(title: str, table: pd.DataFrame, corner: str, notes: Sequence[str]) -> str:
     """Return the HTML that stands for a fit in a notebook."""
-    shown, rest = table.iloc[:_PREVIEW_ROWS], "the full report"
+    shown = table.iloc[:_PREVIEW_ROWS]
+    rest = "the full report"
     if shown.index.nlevels > 1:
         shown = shown.set_axis([f"{arm}:{term}" for arm, term in shown.index])
     if len(shown) < len(table):
@@ -106,7 +107,8 @@ class _Grid(SimpleTable):
         widths = [max(map(len, column)) + 1 for column in columns]
         spare = (WIDTH - max(map(len, names)) - sum(widths)) // len(widths)
         widths = [width + min(max(spare, 1), 8) for width in widths]
-        room, lines = WIDTH - sum(widths), []
+        room = WIDTH - sum(widths)
+        lines = []
         for i, (name, *cells) in enumerate(self._rows):
             figures = "".join(c.rjust(w) for c, w in zip(cells, widths, strict=True))
             if len(name) > room:
@@ -217,7 +219,8 @@ class Summary(summary.Summary):
         notes: Sequence[str],
     ) -> None:
         super().__init__()
-        self.title, self.tables = title, list(tables)
+        self.title = title
+        self.tables = list(tables)
         if notes:
             numbered = [f"[{i}] {note}" for i, note in enumerate(notes, 1)]
             self.add_extra_txt(["Notes:", *numbered])

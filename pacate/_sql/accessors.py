@@ -41,7 +41,8 @@ def text_method(
     steps: Steps, value: Value, name: str, arguments: list[Any], options: dict[str, Any]
 ) -> Value | None:
     """Translate ``.str.name(...)`` with constant arguments, or return None."""
-    text, size = value.node, call("LENGTH", value.node)
+    text = value.node
+    size = call("LENGTH", value.node)
     match name, arguments:
         case "startswith" | "endswith" | "contains", [str() | tuple() as patterns]:
             return _search(steps, value, name, patterns, options)
@@ -84,7 +85,8 @@ def _slice(text: Node, start: int | None, stop: int | None) -> Node:
     def place(end: int) -> Node:
         return integer(end) if end >= 0 else not_negative(op(size, "-", -end))
 
-    first, last = place(start or 0), size if stop is None else place(stop)
+    first = place(start or 0)
+    last = size if stop is None else place(stop)
     return call("SUBSTR", text, op(first, "+", 1), not_negative(op(last, "-", first)))
 
 
@@ -102,7 +104,8 @@ def _search(
         patterns = patterns[0].split("|")
     tests = []
     for pattern in patterns:
-        literal, size = sql.text(pattern), len(pattern)
+        literal = sql.text(pattern)
+        size = len(pattern)
         if name == "contains":
             tests.append(op(exp.StrPosition(this=value.node, substr=literal), ">", 0))
         else:

@@ -15,7 +15,8 @@ from pacate._sql.nodes import Node, call, float_case, number, op
 from pacate._sql.steps import Steps
 
 # Beyond these, the exponential overflows or underflows, and PostgreSQL refuses both.
-_LOWEST_POWER, _HIGHEST_POWER = number(-708), number(709.78)
+_LOWEST_POWER = number(-708)
+_HIGHEST_POWER = number(709.78)
 
 
 def divide(steps: Steps, a: Node, b: Node) -> Node:
@@ -24,10 +25,12 @@ def divide(steps: Steps, a: Node, b: Node) -> Node:
 
 
 def power(steps: Steps, a: Node, b: Node) -> Node:
-    infinity, fraction = steps.constant(math.inf), op(b, "<>", steps.floor(b))
+    infinity = steps.constant(math.inf)
+    fraction = op(b, "<>", steps.floor(b))
     size = steps.without_nan(op(b, "*", steps.let(log(steps, call("ABS", a)))))
     odd = op(b, "<>", op(steps.floor(op(b, "/", number(2))), "*", 2))
-    negative, huge = op(a, "<", 0), op(size, ">", _HIGHEST_POWER)
+    negative = op(a, "<", 0)
+    huge = op(size, ">", _HIGHEST_POWER)
     branches = [
         (op(op(a, "=", 1), "OR", op(b, "=", 0)), number(1)),
         (op(negative, "AND", fraction), sql.NULL),
@@ -79,7 +82,8 @@ def rounded(steps: Steps, x: Node, decimals: int) -> Node:
     there, back = ("*", "/") if decimals >= 0 else ("/", "*")
     x = steps.let(op(x, there, scale))
     below = steps.let(steps.floor(x))
-    half, above = op(below, "+", number(0.5)), op(below, "+", 1)
+    half = op(below, "+", number(0.5))
+    above = op(below, "+", 1)
     even = op(steps.floor(op(above, "/", number(2))), "*", 2)
     whole = float_case([(op(x, "<", half), below), (op(x, ">", half), above)], even)
     return op(whole, back, scale)

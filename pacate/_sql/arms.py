@@ -27,7 +27,8 @@ def arms_query(
     budget: float | None,
     share: float | None,
 ) -> str:
-    steps, costs = query.steps, query.costs
+    steps = query.steps
+    costs = query.costs
     effects = [f"effect_{arm}" for arm in arms[1:]] if multi_arm else ["effect"]
     names = query.output_names([*effects, "treat"])
     by_arm = query.effects

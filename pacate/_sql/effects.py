@@ -75,9 +75,11 @@ def coded_inputs(steps: Steps, design: Design, columns: Columns) -> list[Node]:
 def tree_effects(
     steps: Steps, design: Design, columns: Columns, stored: Json
 ) -> list[Node]:
-    inputs, encoded = coded_inputs(steps, design, columns), []
+    inputs = coded_inputs(steps, design, columns)
+    encoded = []
     for j, *ends in stored["numbers"]:
-        x, (low, high, median) = inputs[int(j)], map(number, ends)
+        x = inputs[int(j)]
+        (low, high, median) = map(number, ends)
         ways = [(sql.is_null(x), median), (op(x, "<", low), low)]
         encoded.append(float_case([*ways, (op(x, ">", high), high)], x))
     for j, code in stored["indicators"]:
@@ -103,7 +105,8 @@ def _tree(steps: Steps, inputs: Sequence[Node], tree: Json) -> Node:
     However deep the tree, 256 leaves then nest at most 8 deep. SQLite's parser has
     room for fewer than 20.
     """
-    splits, leaves = tree["splits"], tree["leaves"]
+    splits = tree["splits"]
+    leaves = tree["leaves"]
     size = {~i: 1 for i in range(len(leaves))}
     for i in reversed(range(len(splits))):
         size[i] = size[splits[i][3]] + size[splits[i][4]]
@@ -112,9 +115,11 @@ def _tree(steps: Steps, inputs: Sequence[Node], tree: Json) -> Node:
         branches = []
         while place >= 0:
             j, left_if, gaps_left, left, right = splits[place]
-            to_left, x = size[left] <= size[right], inputs[j]
+            to_left = size[left] <= size[right]
+            x = inputs[j]
             if isinstance(left_if, list):
-                goes, gaps_left = sql.is_in(x, [*map(sql.integer, left_if)]), False
+                goes = sql.is_in(x, [*map(sql.integer, left_if)])
+                gaps_left = False
                 goes = goes if to_left else sql.negation(goes)
             else:
                 goes = op(x, "<=" if to_left else ">", steps.constant(left_if))

@@ -26,12 +26,14 @@ def feature_effects(
 
 class _Writer:
     def __init__(self, steps: Steps, inputs: list[Node]) -> None:
-        self._steps, self.inputs = steps, inputs
+        self._steps = steps
+        self.inputs = inputs
         self._filled: dict[tuple[int, float], Node] = {}
 
     def total(self, stored: Json) -> Node:
         pieces = [Piece(*fields) for fields in stored["pieces"]]
-        constant, terms = stored["constant"], []
+        constant = stored["constant"]
+        terms = []
         by_level: dict[int, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         for term, weight in zip(stored["terms"], stored["coefficients"], strict=True):
             piece, *others = (pieces[i] for i in term)
@@ -76,7 +78,8 @@ class _Writer:
 
     def _piece(self, piece: Piece) -> Node:
         if piece.shape != RAMP:
-            holds, fails = number(piece.shift + piece.scale), number(piece.shift)
+            holds = number(piece.shift + piece.scale)
+            fails = number(piece.shift)
             return float_case([(self._holds(piece), holds)], fails)
         slope = piece.scale / (piece.high - piece.low)
         line = op(number(slope), "*", self._clipped(piece))

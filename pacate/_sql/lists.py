@@ -115,8 +115,10 @@ def _hull_stages(actions: int) -> list[dict[str, str]]:
 
 def _round_stages(number: int) -> list[dict[str, str]]:
     """Buy the steps that still fit, in order, up to the first that does not."""
-    bought, is_open = f"$bought_{number - 1}", f"$open_{number}"
-    money, places = f"$money_{number}", f"$places_{number}"
+    bought = f"$bought_{number - 1}"
+    is_open = f"$open_{number}"
+    money = f"$money_{number}"
+    places = f"$places_{number}"
     waiting = f"$on_hull = 1 AND {bought} = 0"
     blocked = _flag(f"{waiting} AND ($extra > {money} OR $first > {places})")
     any_blocked = f"MAX({blocked}) OVER (PARTITION BY $place ORDER BY $price {_SO_FAR})"
@@ -195,7 +197,8 @@ def limited_query(
     PostgreSQL carries them as one value. SQLite can do neither, so it reads a copy of
     the table twice, and finds each row's action by its number.
     """
-    dialect, columns = steps.dialect, _row_columns(menu)
+    dialect = steps.dialect
+    columns = _row_columns(menu)
     parse = partial(_parse, dialect=dialect)
     carried = {f"value_{j}": value for j, value in enumerate(values)}
     parts: dict[str, Node] = {}

@@ -13,7 +13,9 @@ from sqlglot import exp
 
 Node = Any  # sqlglot's base class has moved between releases
 
-NULL, TRUE, FALSE = exp.Null(), exp.Boolean(this=True), exp.Boolean(this=False)
+NULL = exp.Null()
+TRUE = exp.Boolean(this=True)
+FALSE = exp.Boolean(this=False)
 _OPERATORS: dict[str, Any] = {
     **{"+": exp.Add, "-": exp.Sub, "*": exp.Mul, "/": exp.Div, "||": exp.DPipe},
     **{"=": exp.EQ, "<>": exp.NEQ, "<": exp.LT, "<=": exp.LTE},

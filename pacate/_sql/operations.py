@@ -27,7 +27,8 @@ class Operations:
 
     def read(self, name: str, fitted: ColumnType, guessed: bool) -> Value:
         """Read a column in the type that it was fitted with, or a guess at it."""
-        steps, dtype = self.steps, fitted.dtype
+        steps = self.steps
+        dtype = fitted.dtype
         kind = kind_of(fitted.categories) if dtype == "category" else fitted.kind
         if kind == "numbers":
             single = dtype.lower() == "float32"
@@ -76,7 +77,8 @@ class Operations:
 
     def binary(self, symbol: str, left: Value, right: Value) -> Value:
         if left.kind == right.kind == "booleans" and symbol in "+*&|^":
-            a, b = self.truth(left), self.truth(right)
+            a = self.truth(left)
+            b = self.truth(right)
             if symbol in "+*":  # "or" and "and", but undecided at any gap
                 node = op(op(numbers(left), symbol, numbers(right)), ">", 0)
             else:
@@ -87,7 +89,9 @@ class Operations:
             joined = self.steps.let(op(left.node, "||", right.node))
             nullable = left.nullable or right.nullable
             return Value(joined, "text", nullable, left.boxed or right.boxed)
-        a, b, fixed = self.floats(left), self.floats(right), right.constant
+        a = self.floats(left)
+        b = self.floats(right)
+        fixed = right.constant
         if symbol in ("+", "-", "*") or (symbol == "/" and fixed):
             node = op(a, symbol, b)
         elif symbol == "/":
@@ -120,7 +124,8 @@ class Operations:
         elif left.kind == right.kind == "text":
             if symbol not in ("=", "<>"):
                 raise NoSQLError("databases differ in how they order text")
-            a, b = left.node, right.node
+            a = left.node
+            b = right.node
         else:
             single = left.single or right.single
             a, b = (
@@ -188,7 +193,8 @@ class Operations:
     def digitize(self, value: Value, bins: Sequence[float], right: bool) -> Value:
         if list(bins) != sorted(bins):
             raise NoSQLError("its bins do not increase")
-        x, symbol = self.floats(value), "<=" if right else "<"
+        x = self.floats(value)
+        symbol = "<=" if right else "<"
         below = [
             (op(x, symbol, self.steps.constant(edge)), sql.number(i))
             for i, edge in enumerate(bins)

@@ -34,7 +34,8 @@ def basis(steps: Steps, name: str, x: Node, options: Sequence[Any]) -> list[Node
 
     def fit(start: float, end: float, degree: int) -> tuple[Node, Array]:
         """Return the place in an interval from -1 to 1, and its powers' weights."""
-        middle, half = (start + end) / 2, (end - start) / 2
+        middle = (start + end) / 2
+        half = (end - start) / 2
         points = middle + half * np.polynomial.chebyshev.chebpts1(degree + 1)
         powers = np.vander((points - middle) / (half or 1), degree + 1)
         place = op(op(x, "-", number(middle)), "/", number(half or 1))

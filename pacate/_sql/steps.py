@@ -48,7 +48,8 @@ class Steps:
         """Return a short reference to a value."""
         if isinstance(value, exp.Column | exp.Literal | exp.Boolean | exp.Null):
             return value
-        reads, name = _steps_in([value]), f"{_STEP}{len(self._steps) + 1}"
+        reads = _steps_in([value])
+        name = f"{_STEP}{len(self._steps) + 1}"
         stage = 1 + max((self._steps[read].stage for read in reads), default=0)
         self._steps[name] = _Step(value, reads, stage)
         return exp.column(name)
@@ -173,7 +174,8 @@ class Steps:
 
     def _stages(self, outputs: Iterable[Node]) -> list[tuple[list[str], list[str]]]:
         """List the steps that each stage hands on, and those that it computes."""
-        needed, stages = _steps_in(outputs), []
+        needed = _steps_in(outputs)
+        stages = []
         while needed:
             last = max(self._steps[name].stage for name in needed)
             ordered = [name for name in self._steps if name in needed]
@@ -205,7 +207,8 @@ class Steps:
         self, table: Node, outputs: Mapping[str, Node]
     ) -> tuple[list[Node], Node, list[Node]]:
         """Return queries that add the steps to a table, the last one, and the steps."""
-        parts, added = [], []
+        parts = []
+        added = []
         for i, (_, new) in enumerate(self._stages(outputs.values()), 1):
             parts.append(_from([exp.Star(), *self._computed(new)], table))
             table = exp.table_(_stage_name(i))

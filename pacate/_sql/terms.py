@@ -110,11 +110,15 @@ def _literal(node: ast.expr) -> Any:
 
 class _Term:
     def __init__(self, steps: Steps, factor: Factor) -> None:
-        self.steps, self.factor, self.do = steps, factor, Operations(steps)
+        self.steps = steps
+        self.factor = factor
+        self.do = Operations(steps)
         self._read: dict[str, Value] = {}
 
     def columns(self) -> list[Node]:
-        steps, factor, tree = self.steps, self.factor, self.factor.expression.tree
+        steps = self.steps
+        factor = self.factor
+        tree = self.factor.expression.tree
         if factor.levels is not None:
             columns = [codes(steps, self.value(tree), factor.levels)]
         else:
@@ -199,7 +203,8 @@ class _Term:
         return ColumnType("float64")
 
     def _translate(self, node: ast.expr) -> Value | None:
-        steps, do = self.steps, self.do
+        steps = self.steps
+        do = self.do
         match node:
             case ast.Constant(fixed):
                 return constant(steps, fixed)
@@ -271,7 +276,9 @@ class _Term:
         rest: list[ast.expr],
         keywords: list[ast.keyword],
     ) -> Value | None:
-        steps, do, x = self.steps, self.do, self.value(first)
+        steps = self.steps
+        do = self.do
+        x = self.value(first)
         given: list[Any] = list(rest)
         named = {keyword.arg: keyword.value for keyword in keywords}
         given += [named.pop(p, None) for p in _PARAMETERS.get(name, ())[len(rest) :]]

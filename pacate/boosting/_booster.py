@@ -51,7 +51,9 @@ class FoldBooster:
         unit: float,
         parameters: Mapping[str, object],
     ) -> None:
-        self._start, self._terms, self._unit = start, terms, unit
+        self._start = start
+        self._terms = terms
+        self._unit = unit
         self._held_out = np.flatnonzero(rows.fold == fold)
         weights = rows.weigh(np.ones(len(rows))) * rows.nobs / rows.sum_weights
         self._held_out_weights = weights[self._held_out]
@@ -90,7 +92,8 @@ class FoldBooster:
 
         The trees' leaves are multiplied by ``share``, ready to be averaged.
         """
-        iterations, arms = self._iterations[rounds], len(self._start)
+        iterations = self._iterations[rounds]
+        arms = len(self._start)
         if not iterations:
             return self._start, [[] for _ in range(arms)]
         raw = self._booster.predict(
@@ -121,12 +124,16 @@ def _plain_tree(root: Json, scale: float) -> Tree:
         if "leaf_value" in node:
             leaves.append(scale * node["leaf_value"])
             return ~(len(leaves) - 1)
-        place, left, right = len(splits), node["left_child"], node["right_child"]
+        place = len(splits)
+        left = node["left_child"]
+        right = node["right_child"]
         splits.append(())
         if node["decision_type"] == "==":
-            left_if, gaps_left = [int(c) for c in node["threshold"].split("||")], False
+            left_if = [int(c) for c in node["threshold"].split("||")]
+            gaps_left = False
         else:
-            left_if, gaps_left = node["threshold"], node["default_left"]
+            left_if = node["threshold"]
+            gaps_left = node["default_left"]
             if node["missing_type"] == "None":
                 # LightGBM would read a gap as 0, which depends on the input's origin.
                 gaps_left = size(left) >= size(right)

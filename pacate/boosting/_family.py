@@ -65,8 +65,12 @@ class BoostedFamily(ModelFamily[Ensemble]):
         max_rounds: int,
         tick: Tick,
     ) -> None:
-        self._rows, self._info, self._objective = rows, info, objective
-        self._folds, self._max_rounds, self._tick = range(folds), max_rounds, tick
+        self._rows = rows
+        self._info = info
+        self._objective = objective
+        self._folds = range(folds)
+        self._max_rounds = max_rounds
+        self._tick = tick
         self._start = fit_start(rows, info, objective, folds)
         self.held_out = numbered(rows)
 
@@ -155,7 +159,8 @@ class BoostedFamily(ModelFamily[Ensemble]):
             more = min(_ROUNDS_AT_ONCE, self._max_rounds + 1 - tried)
             list(map_in_order(partial(FoldBooster.advance, rounds=more), boosters))
             losses = np.sum([b.losses for b in boosters], axis=0)
-            best, tried = int(np.argmin(losses)), len(losses)
+            best = int(np.argmin(losses))
+            tried = len(losses)
             self._tick()
 
         def result(k: int) -> tuple[Array, list[list[Tree]]]:
@@ -173,7 +178,8 @@ class BoostedFamily(ModelFamily[Ensemble]):
 
     def effects(self, fit: Ensemble) -> TreeEffects:
         """Return the line fitted to all rows, plus the mean of the folds' trees."""
-        start, shared = self._start, len(self._start.inputs)
+        start = self._start
+        shared = len(self._start.inputs)
         if not (fit.rounds or start.line[:, 1:].any()):
             constants = [AdditiveModel(line[0], np.empty(0)) for line in start.line]
             return TreeEffects(

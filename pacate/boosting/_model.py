@@ -133,6 +133,7 @@ class BoostedCATE(BaseModel):
         """
         search = Search.down_to(check_sigma(self.sigma), criterion, rule, FOLDS)
         max_rounds = check_count("max_rounds", max_rounds, 0)
-        rows, objective = self._experiment_for("fit").rows("fit"), self._objective
+        rows = self._experiment_for("fit").rows("fit")
+        objective = self._objective
         fit = fit_boosted(rows, self._info, objective, search, max_rounds, progress)
         return BoostedResults(self, objective, search, max_rounds, fit)

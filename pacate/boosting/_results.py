@@ -55,8 +55,10 @@ class BoostedResults(StagedResults):
         max_rounds: int,
         fit: BoostedFit,
     ) -> None:
-        self._objective, self._max_rounds = objective, max_rounds
-        stages, effect = fit.choice.candidates, fit.out_of_fold
+        self._objective = objective
+        self._max_rounds = max_rounds
+        stages = fit.choice.candidates
+        effect = fit.out_of_fold
         self.rounds = fit.choice.best.fit.rounds
         self._has_line = any(arm.slopes.any() for arm in fit.effects.arms)
         if not (self.rounds or self._has_line):
@@ -92,11 +94,10 @@ class BoostedResults(StagedResults):
         """
         design = self._experiment_for("importance").given_rows("importance").design
         x = design[:, self._sample("importance", _SAMPLE_ROWS)]
-        order, terms = (
-            np.random.default_rng(0).permutation(x.shape[1]),
-            self._info.design.terms(),
-        )
-        effect, changes = self._rule.effects(x), []
+        order = np.random.default_rng(0).permutation(x.shape[1])
+        terms = self._info.design.terms()
+        effect = self._rule.effects(x)
+        changes = []
         for columns in terms.values():
             shuffled = x.copy()
             shuffled[columns] = x[columns][:, order]

@@ -48,8 +48,11 @@ def fit_start(
     rows: Block, info: ExperimentInfo, objective: Objective, folds: int
 ) -> Start:
     categorical = info.design.coded_levels or {}
-    encoding, inputs = LinearEncoding.learn(rows.design, categorical), rows.design
-    encoded, sources, risk = encoding(inputs), encoding.inputs, []
+    encoding = LinearEncoding.learn(rows.design, categorical)
+    inputs = rows.design
+    encoded = encoding(inputs)
+    sources = encoding.inputs
+    risk = []
     if rows.baseline is not None and np.ptp(baseline := rows.baseline.mean(axis=0)):
         # Effects often follow baseline risk. The cross-fitted predictions are copied
         # by a model of the design alone, which a stored rule can then compute.
@@ -61,10 +64,8 @@ def fit_start(
             )
         ]
         predicted = model.predict(inputs, encoded)
-        inputs, encoded = (
-            np.vstack([inputs, predicted]),
-            np.vstack([encoded, predicted]),
-        )
+        inputs = np.vstack([inputs, predicted])
+        encoded = np.vstack([encoded, predicted])
         sources = np.append(sources, -1)
     columns = np.vstack([np.ones(len(rows)), encoded])
     terms = {

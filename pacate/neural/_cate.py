@@ -167,7 +167,8 @@ class NeuralCATE(BaseModel):
 
 def _network(options: Keywords) -> nn.Module | Architecture:
     """Return the caller's network, or the description of the default one."""
-    network, hidden = options["network"], np.atleast_1d(options["hidden"])
+    network = options["network"]
+    hidden = np.atleast_1d(options["hidden"])
     default = Architecture(
         tuple(check_count("Each of hidden", width, 1) for width in hidden),
         check_number("dropout", options["dropout"], 0, 1),

@@ -85,12 +85,14 @@ class NetworkEffects:
         self, network: nn.Module, scaling: Scaling, architecture: Architecture | None
     ) -> None:
         self.network = copy.deepcopy(network).cpu().double().eval()
-        self._scaling, self._architecture = scaling, architecture
+        self._scaling = scaling
+        self._architecture = architecture
         self._dtype = torch.float64
         try:
             self(np.zeros((scaling.columns.max() + 1, 2)))
         except RuntimeError:  # it casts its input, or holds tensors of its own
-            self.network, self._dtype = self.network.float(), torch.float32
+            self.network = self.network.float()
+            self._dtype = torch.float32
 
     def __call__(self, design: Array) -> Array:
         scaling = self._scaling

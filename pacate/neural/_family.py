@@ -68,7 +68,8 @@ def learn_scaling(rows: Block, held_out: Block) -> Scaling:
         raise DataError(
             "The network has no input that varies. Add terms to the formula."
         )
-    x, ystar = rows.design[columns], rows.ystar[0]
+    x = rows.design[columns]
+    ystar = rows.ystar[0]
     level = np.average(ystar, weights=rows.weights)
     unit = math.sqrt(np.average((ystar - level) ** 2, weights=rows.weights)) or 1.0
     spread = np.where(np.ptp(x, axis=1) > 0, x.std(axis=1), span[columns])
@@ -94,7 +95,8 @@ def enough_threads(settings: Settings) -> Iterator[None]:
 
     More gain nothing, and on a busy machine they wait for one another for minutes.
     """
-    network, before = settings.network, torch.get_num_threads()
+    network = settings.network
+    before = torch.get_num_threads()
     if isinstance(network, Architecture):
         size = sum(width**2 for width in network.hidden)
     else:
@@ -124,9 +126,11 @@ class NetworkFamily(ModelFamily[Stage]):
     ) -> None:
         self.held_out = numbered(held_out)
         self._tick = tick
-        self.settings, self.scaling = settings, learn_scaling(train, held_out)
+        self.settings = settings
+        self.scaling = learn_scaling(train, held_out)
         self._train, self._validation = self._sample(train), self._sample(held_out)
-        given, inputs = settings.network, len(self.scaling.columns)
+        given = settings.network
+        inputs = len(self.scaling.columns)
         network = (
             given.build(inputs)
             if isinstance(given, Architecture)
@@ -181,7 +185,9 @@ class NetworkFamily(ModelFamily[Stage]):
 
     def _train_from(self, start: nn.Module, sigma: float) -> Stage:
         """Train a copy of a network, and return it at its best held-out loss."""
-        settings, sample, held_out = self.settings, self._train, self._validation
+        settings = self.settings
+        sample = self._train
+        held_out = self._validation
         loss = ProfitAlignedLoss(sigma / self.scaling.unit, 0.0, settings.threshold)
         # This gives the loss the same curvature at every sigma.
         factor = 2 / Objective(settings.threshold).peak(loss.sigma)
@@ -189,7 +195,8 @@ class NetworkFamily(ModelFamily[Stage]):
         def held_out_loss(network: nn.Module) -> float:
             return float(loss(self._held_out_effects(network), *held_out[1:]))
 
-        live, average = copy.deepcopy(start), copy.deepcopy(start)
+        live = copy.deepcopy(start)
+        average = copy.deepcopy(start)
         # Later stages only refine the first.
         rate = settings.learning_rate * (1.0 if math.isinf(sigma) else 0.3)
         optimizer = torch.optim.AdamW(
@@ -207,7 +214,8 @@ class NetworkFamily(ModelFamily[Stage]):
             if isinstance(settings.network, Architecture)
             else None
         )
-        best, stage = held_out_loss(start), Stage(start, 0)
+        best = held_out_loss(start)
+        stage = Stage(start, 0)
         for epoch in range(1, settings.epochs + 1):
             live.train()
             for batch in self._batches():
@@ -229,7 +237,8 @@ class NetworkFamily(ModelFamily[Stage]):
                     mean.lerp_(now, 1 / _AVERAGED_STEPS)
             self._tick()
             if (current := held_out_loss(average)) < best:
-                best, stage = current, Stage(copy.deepcopy(average), epoch)
+                best = current
+                stage = Stage(copy.deepcopy(average), epoch)
             elif epoch - stage.epochs >= settings.patience:
                 break
         return stage

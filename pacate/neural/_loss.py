@@ -144,7 +144,8 @@ class _Surrogate(torch.autograd.Function):
         threshold: Threshold,
     ) -> Tensor:
         ctx.save_for_backward(effect, target, cost)
-        ctx.sigma, ctx.threshold = sigma, threshold
+        ctx.sigma = sigma
+        ctx.threshold = threshold
         cdf, partial_mean = _cdf_and_partial_mean((effect - cost) / sigma, threshold)
         return cdf * (target - cost) - sigma * partial_mean
 

@@ -40,7 +40,8 @@ class NeuralResults(StagedResults):
         super().__init__(
             model, effects, search, table, held_out, effects(held_out.design)
         )
-        self._settings, self._held_out = settings, len(held_out)
+        self._settings = settings
+        self._held_out = len(held_out)
         self.network = effects.network
         if (self.table["epochs"] == settings.epochs).any():
             warn(
