@@ -20,6 +20,7 @@ from pacate._linear.multi_arm import MultiArmResults
 from pacate._linear.results import ProfitAlignedResults
 from pacate._linear.shrunk import ShrunkResults
 from pacate._linear.sigma_table import SigmaSelection
+from pacate._linear.stacked import StackedResults
 from pacate._page.report import Report
 from pacate._policy.evaluation import Evaluation
 from pacate._policy.explanation import Explanation
@@ -55,6 +56,7 @@ __all__ = [
     "Sensitivity",
     "ShrunkResults",
     "SigmaSelection",
+    "StackedResults",
     "Summary",
     "Summary2",
     "TargetingRule",

@@ -25,8 +25,8 @@ class MultiArmResults(StackedForTables, ProfitAlignedResults):
 
     They are those of :class:`ProfitAlignedResults`, by arm. ``params``, ``bse``,
     ``tvalues`` and ``pvalues`` have a column for each treated arm; ``cov_params()``
-    and ``conf_int()`` are indexed by arm and term. ``summary_col``, Stargazer and
-    maketables show them as one column, with a row for each ``"arm:term"``.
+    and ``conf_int()`` are indexed by arm and term. For a table maker, ``stacked()``
+    gives one column, with a row for each ``"arm:term"``.
     """
 
     if TYPE_CHECKING:  # what is a Series for one treated arm is a frame here

@@ -76,6 +76,26 @@ def test_maketables(arms):
     assert "4,000" in table.make(type="tex")
 
 
+def test_the_stacked_view_needs_no_knowledge_of_its_caller(arms, monkeypatch):
+    stargazer = pytest.importorskip("stargazer.stargazer")
+    maketables = pytest.importorskip("maketables")
+
+    def tables(res):
+        return [
+            summary_col([res], stars=True).as_text(),
+            stargazer.Stargazer([res]).render_latex(),
+            maketables.ETable([res]).df.to_csv(),
+        ]
+
+    fits = [arms, arms_model(three_arms()).fit().shrink()]
+    direct = [*map(tables, fits)]
+    monkeypatch.setattr("pacate._linear.table_makers._MAKERS", ())
+    assert [tables(res.stacked()) for res in fits] == direct
+    view = pickle.loads(pickle.dumps(arms.stacked()))
+    for arm, term, value, se, _ in cells(arms):
+        assert (view.params[f"{arm}:{term}"], view.bse[f"{arm}:{term}"]) == (value, se)
+
+
 @pytest.mark.parametrize("several", [False, True])
 def test_a_shrunken_rule_has_no_stars(res, several):
     stargazer = pytest.importorskip("stargazer.stargazer")
