@@ -129,6 +129,16 @@ class AverageEffects(TargetingRule):
         Estimate, SegmentEffects or ComplierEffect
             With ``value``, ``se``, ``pvalue`` and ``conf_int()``; by arm if there
             are several.
+
+        Examples
+        --------
+        >>> from pacate import ProfitAlignedCATE, datasets
+        >>> res = ProfitAlignedCATE.from_formula(
+        ...     "y ~ x + I(x**2)", datasets.make_simple(rng=0), treatment="w", cost=1,
+        ...     outcome_model="linear",
+        ... ).fit()
+        >>> print(f"{res.ate().value:.1f}")
+        1.0
         """
         if among is not None:
             return self._effect_among(among, by)
@@ -239,6 +249,17 @@ class AverageEffects(TargetingRule):
         Sensitivity
             With ``lower`` and ``upper``, by arm if there are several. Its
             ``robustness_value`` is the strength that brings the effect to the cost.
+
+        Examples
+        --------
+        >>> from pacate import ProfitAlignedCATE, datasets
+        >>> res = ProfitAlignedCATE.from_formula(
+        ...     "y ~ x + I(x**2)", datasets.make_simple(rng=0), treatment="w", cost=1,
+        ...     outcome_model="linear",
+        ... ).fit()
+        >>> bounds = res.sensitivity(cf_y=0.1, cf_d=0.1)
+        >>> bounds.lower < res.ate().value < bounds.upper
+        True
         """
         confounder = Confounder.checked(cf_y, cf_d, rho)
         info = self._info

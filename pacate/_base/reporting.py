@@ -7,7 +7,7 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,15 +18,18 @@ from pacate._page.document import Paragraph, Part, Picture, percent
 from pacate._page.options import choice_among_arms
 from pacate._policy.evaluation import Evaluation
 from pacate._report.covariate import sample_places
-from pacate._typing import Data, Keywords
+from pacate._typing import Data, Keywords, Lazy, PerArm
 from pacate.exceptions import DataWarning, NotApplicableError
+
+if TYPE_CHECKING:
+    from pacate._base.results import BaseResults
 
 _PLOTTED_COLUMNS = 2
 _DASK_ROWS = 50_000  # on which to describe the rule
 
 
 def report_on_arms(
-    res: Any,
+    res: BaseResults,
     found: Evaluation,
     holdout: Data | None,
     limits: Keywords,
@@ -44,8 +47,9 @@ def report_on_arms(
     with _quietly():
         who = [*_rule_in_words(res, found, holdout, limits, cost), *res._reasons()]
         # These plots show the model's own cost.
-        for name in _leading_columns(res) if cost is None else []:
-            who += page.picture(partial(res.plot_cate, name), f"The effect by {name}")
+        if cost is None and (plot := getattr(res, "plot_cate", None)):
+            for name in _leading_columns(res):
+                who += page.picture(partial(plot, name), f"The effect by {name}")
     if isinstance(who[-1], Picture):
         caption = (
             "Treatment pays where the effect is above the cost. The strip at the foot "
@@ -66,7 +70,7 @@ def report_on_arms(
     return page.write_report(findings)
 
 
-def _hidden_confounding(res: Any, found: Evaluation) -> list[Part]:
+def _hidden_confounding(res: BaseResults, found: Evaluation) -> list[Part]:
     settings = found._info.outcome_settings
     if settings.propensity_model is None or settings.has_takeup:
         return []
@@ -99,11 +103,16 @@ def _quietly() -> Iterator[None]:
 
 
 def _rule_in_words(
-    res: Any, found: Evaluation, holdout: Any, limits: Keywords, cost: Any
+    res: BaseResults,
+    found: Evaluation,
+    holdout: Data | None,
+    limits: Keywords,
+    cost: PerArm | None,
 ) -> list[Part]:
     limits = dict(limits)
     if col.is_dask(holdout):
-        holdout = holdout.sample(
+        lazy: Lazy = holdout
+        holdout = lazy.sample(
             frac=min(_DASK_ROWS / found.nobs, 1), random_state=0
         ).compute()
         if limits["budget"] is not None:
@@ -118,13 +127,11 @@ def _rule_in_words(
     return parts
 
 
-def _leading_columns(res: Any) -> list[str]:
+def _leading_columns(res: BaseResults) -> list[str]:
     """Return the columns whose shuffling moves the predictions most, to be plotted."""
     try:
         rows = res._experiment_for("report").given_rows("report")
     except NotApplicableError:
-        return []
-    if not hasattr(res, "plot_cate"):
         return []
     design = res._info.design
     effects = res._rule.effects
@@ -143,7 +150,7 @@ def _leading_columns(res: Any) -> list[str]:
     return [name for name in leading if changes[name] > 0.1 * largest]
 
 
-def reproducing_call(res: Any, holdout: Data | None, limits: Keywords) -> str:
+def reproducing_call(res: BaseResults, holdout: Data | None, limits: Keywords) -> str:
     model = res.model
     name = type(model).__name__
     start = (

@@ -207,6 +207,14 @@ class BaseResults(AverageEffects):
         -----
         InSampleWarning
             If the holdout is seen to repeat fitted rows.
+
+        Examples
+        --------
+        >>> from pacate import BayesianCATE, datasets
+        >>> trial, holdout = datasets.make_simple(rng=0), datasets.make_simple(rng=1)
+        >>> res = BayesianCATE.from_formula("y ~ x", trial, treatment="w", cost=1).fit()
+        >>> print(f"{res.evaluate(holdout).value:.1f}")
+        0.4
         """
         limits = Limits.checked(budget, share)
         folds = check_count("cv", cv, 2)

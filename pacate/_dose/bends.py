@@ -32,8 +32,7 @@ class LackOfFit:
         outcome = self._within_strata(rows.outcome[None])
         self._outcome = self._residuals(outcome, self._within_strata(controls_of(rows)))
         self._levels, level = np.unique(rows.dose, return_inverse=True)
-        counts = np.ones(len(rows)) if rows.counts is None else rows.counts
-        self._units = np.bincount(level, counts * (self._weights > 0))
+        self._units = np.bincount(level, rows.units)
         self._scale = np.abs(rows.outcome).max()
 
     def _within_strata(self, values: Array) -> Array:

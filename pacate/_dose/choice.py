@@ -111,7 +111,7 @@ class DoseScores(NamedTuple):
         if self.spend(dear) > most:
             cheap = self.cheapest()
         check_affordable(budget, self.spend(cheap))
-        # The factor's inverse.
+        # Bisect on the factor's inverse.
         low = 0.0
         high = 1.0
         while high - low > max(_SAME_RETURN * high, 1 / _PROHIBITIVE):

@@ -25,7 +25,7 @@ from pacate._outcomes.sample_stats import (
 from pacate._pickling.state import pickled, public
 from pacate._policy.allocation import Limits
 from pacate._policy.curves import widened
-from pacate._policy.evaluation import SOURCES
+from pacate._policy.evaluation_summary import SOURCES
 from pacate._policy.pairing import pair_rows
 from pacate._report.experiment import cluster_notes, experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary, amount
@@ -160,7 +160,13 @@ class DoseEvaluation:
         raise NotApplicableError(NO_SENSITIVITY)
 
     def compare(self, other: DoseEvaluation) -> Estimate:
-        """Estimate this rule's profit less another's, on the same rows and costs."""
+        """Estimate this rule's profit less another's, on the same rows and costs.
+
+        Returns
+        -------
+        Estimate
+            The difference per row, with its paired standard error.
+        """
         if not isinstance(other, DoseEvaluation):
             raise DataError(
                 "other must evaluate doses on the same rows. Use one holdout."

@@ -82,7 +82,7 @@ def _learn_curve(rows: DosedRows, response: str, name: str, scope: Scope) -> Cur
         curve = FormulaCurve.learn(response, rows.dose, name, scope)
     terms = len(curve.names)
     check_number("The number of terms in response", terms, 1, MOST_TERMS, "[]")
-    # Refuses too few doses before folds do.
+    # This refuses too few doses, with a plainer message than the folds would give.
     DoseDistribution(rows, curve).whitening(curve)
     lack_of_fit.warn_if_poor(curve)
     return curve

@@ -186,7 +186,12 @@ class DoseCATE(LinearModel[DoseResults]):
         eval_env: EvalEnv = 0,
         **keywords: Unpack[DoseKeywords],
     ) -> Self:
-        """Build the model from a formula and a frame. ``dose`` is required."""
+        """Build the model from a formula and a frame. ``dose`` is required.
+
+        Returns
+        -------
+        DoseCATE
+        """
         call = FormulaCall(formula, data, capture_scope(eval_env))
         return cls._from_call(call, subset, keywords)
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -41,9 +40,8 @@ class DoseObjective(Objective):
         self, basis: Array, cost: Array, chances: Array, flexible: Array
     ) -> None:
         super().__init__(Logistic())
-        # (terms, grid) and (grid,).
-        self.basis = basis
-        self.cost = cost
+        self.basis = basis  # (terms, grid)
+        self.cost = cost  # (grid,)
         self.chances = chances  # (strata, grid)
         self.flexible = flexible  # (flexible terms, grid): the basis of ``gamma``
 
@@ -65,17 +63,9 @@ class DoseObjective(Objective):
         # A few rows at a time, so that the tables of doses by rows stay in the cache.
         step = _CACHED_BYTES // effect.itemsize
         cuts = [slice(i, i + step) for i in range(0, len(block), step)]
-        parts: Any = zip(
-            *(
-                self._tilted(block.take(cut), effect[:, cut], sigma, curvature)
-                for cut in cuts
-            ),
-            strict=True,
+        return RowTerms.joined(
+            [self._tilted(block.take(c), effect[:, c], sigma, curvature) for c in cuts]
         )
-        joined: Any = [
-            None if p[0] is None else np.concatenate(p, axis=-1) for p in parts
-        ]
-        return RowTerms(*joined)
 
     def _tilted(
         self, block: Block, effect: Array, sigma: float, curvature: bool

@@ -188,7 +188,7 @@ class Projection:
             return values
         x, gram = self._pooled
         borrowed = (rows.weigh(along(~spanned)) @ x.T).ravel()
-        # What no row knows gets a vast error.
+        # With this ridge, what no row identifies gets a vast error.
         ridge = 1e-12 * np.trace(gram) * np.eye(len(gram))
         loadings = np.linalg.solve(gram + ridge, borrowed).reshape(len(score), -1)
         return values + (loadings @ x * score).sum(axis=0)

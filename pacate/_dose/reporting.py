@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from pacate._page.decision import Choice, Option
 from pacate._page.document import Grid, Paragraph, percent, rounded
 from pacate._page.options import NOTHING, profit_units, row_of
 from pacate._typing import Array, Data, Keywords
+
+if TYPE_CHECKING:
+    from pacate._dose.results import DoseResults
 
 
 def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Means:
@@ -42,7 +45,7 @@ def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Mea
 
 
 def report_on_doses(
-    res: Any,
+    res: DoseResults,
     found: DoseEvaluation,
     holdout: Data | None,
     budget: float | None,
@@ -67,7 +70,7 @@ def report_on_doses(
             row_of(profits, "best single dose vs lowest"),
             row_of(profits, "rule vs best single dose"),
         ),
-        Option("The rule", f"{own}, for a spend of {rounded(found.spend)}", rule),
+        Option("The rule", f"{own}, at a cost of {rounded(found.spend)}", rule),
     ]
     terms = {key: keywords.get(key) for key in ("cost", "menu")}
     doses = res.recommend(holdout, budget=budget, rng=0, **terms)

@@ -231,6 +231,10 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         """Do as ``predict`` does, with standard errors and intervals.
 
         ``simultaneous`` widens the intervals into a band that covers all these rows.
+
+        Returns
+        -------
+        Prediction
         """
         rows, basis = self._basis_at(data, dose)
         return self._predict_with_errors(rows.design, basis, rows.labels, simultaneous)

@@ -73,7 +73,7 @@ class DoseReader(Reader):
     def _learn_strata(
         self, source: Source, needs: Needs, arms: tuple[Label, ...]
     ) -> tuple[Combinations, int]:
-        # None needs every dose.
+        # A stratum need not have every dose, so none is dropped.
         return Combinations.learn(source, self.layout.strata), 0
 
     def _arms_to_compare(self, learned: Learned) -> None:

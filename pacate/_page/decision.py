@@ -94,7 +94,7 @@ def describe(choice: Choice, verdict: Verdict, sound: bool) -> list[Paragraph]:
 
 
 def _support(choice: Choice, verdict: Verdict) -> str:
-    _, *others, rule = choice.options
+    others = choice.options[1:-1]
     rival = verdict.rival
     gain = verdict.rival.rule_over_it
     assert gain is not None
@@ -126,32 +126,31 @@ def _support(choice: Choice, verdict: Verdict) -> str:
     blanket = f'"{best.name}" would earn {choice.total(best.profit)}.'
     if verdict.word == "none":
         return f"{blanket} {targeting}"
-    # What rides on it is the most that the best guess could plausibly lose to another.
-    gaps = [o.rule_over_it for o in choice.options if o.rule_over_it]
-    if verdict.option is rule:
-        risk = max(-gap.conf_int()[0] for gap in gaps)
-    elif verdict.option is choice.options[0]:
-        risk = max(
-            o.profit.conf_int()[1]
-            for o in (*(o for o in others if o.rule_over_it), rule)
-        )
-    else:
-        # Lists share their controls, so the error of independent ones is a safe one.
-        mine = rival.profit
-        alternatives = [
-            Estimate(
-                o.profit.value - mine.value, math.hypot(o.profit.se, mine.se), mine.df
-            )
-            for o in others
-            if o.rule_over_it and o is not rival
-        ]
-        ends = [each.conf_int()[1] for each in (gain, *alternatives)]
-        risk = max(*ends, -mine.conf_int()[0])
+    risk = _at_stake(choice, verdict)
     return (
         f"{targeting if not same else blanket} If the guess is wrong, it very likely "
         f"gives up no more than {rounded(risk * choice.nobs, risk * choice.nobs)}. A "
         "larger trial would settle it."
     )
+
+
+def _at_stake(choice: Choice, verdict: Verdict) -> float:
+    """Return the most, per row, that the best guess could plausibly lose to another."""
+    nothing, *others, rule = choice.options
+    allowed = [option for option in others if option.rule_over_it]
+    if verdict.option is rule:
+        gaps = [option.rule_over_it for option in (nothing, *allowed)]
+        return max(-gap.conf_int()[0] for gap in gaps if gap)
+    if verdict.option is nothing:
+        return max(option.profit.conf_int()[1] for option in (*allowed, rule))
+    own = verdict.option.profit
+    assert verdict.option.rule_over_it is not None
+    losses = [-own.conf_int()[0], verdict.option.rule_over_it.conf_int()[1]]
+    for other in (option.profit for option in allowed if option is not verdict.option):
+        # Lists share their controls, so the error of independent ones is a safe one.
+        gap = Estimate(other.value - own.value, math.hypot(other.se, own.se), own.df)
+        losses.append(gap.conf_int()[1])
+    return max(losses)
 
 
 def options_table(choice: Choice, verdict: Verdict, sound: bool, outcome: str) -> Grid:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from pacate._data.experiment import ExperimentInfo
 from pacate._inference.estimate import Estimate
@@ -67,20 +68,48 @@ def _fullest_list(
 
 
 def choice_among_arms(found: Evaluation) -> Choice:
+    outcomes = found.outcomes()["value"]
+    verb = "Make the offer to" if found._info.outcome_settings.has_takeup else "Treat"
+    blanket = found._blanket_lists()
+    options = _blanket_options(found, verb, blanket.spends, outcomes)
+    rule = _rule_option(found, verb, outcomes["rule"], options)
+
+    limit = None if found._binding is None else f"the {found._binding}"
+    chances = blanket.chances
+    profit = blanket.random
+    rule_over_it = found.versus_random() if limit else None
+    if not limit and not all(option.rule_over_it for option in options):
+        limit, chances, profit, rule_over_it = _fullest_list(found, blanket.spends)
+    if limit or 0 < chances.sum() < 1 - 1e-9:
+        which = ""
+        if found._info.spec.multi_arm and np.count_nonzero(chances) == 1:
+            which = f" ({found._info.arms[1 + chances.argmax()]})"
+        gains = outcomes.to_numpy()[1:-1] - outcomes["none"]
+        random = Option(
+            name=f"A random list{which}",
+            action=f"{verb} as many rows as {limit} allows, and any will do{which}",
+            profit=profit,
+            rule_over_it=rule_over_it,
+            share=chances.sum(),
+            spend=float(chances @ blanket.spends),
+            outcome=outcomes["none"] + chances @ gains,
+        )
+        options.append(random)
+    return Choice([*options, rule], found.nobs, limit, profit_units(found._info))
+
+
+def _blanket_options(
+    found: Evaluation, verb: str, spends: Array, outcomes: pd.Series
+) -> list[Option]:
+    """List treating no one, and then giving everyone each arm."""
     info = found._info
     profits = found._profits
-    outcomes = found.outcomes()["value"]
-    verb = "Make the offer to" if info.outcome_settings.has_takeup else "Treat"
+    no_one = f"{verb} no one"
     rule = row_of(profits, "rule vs none")
-    blanket = found._blanket_lists()
-    limit = None if found._binding is None else f"the {found._binding}"
-    options = [
-        Option(
-            f"{verb} no one", f"{verb} no one", NOTHING, rule, 0, 0, outcomes["none"]
-        )
-    ]
-    for arm, spend in zip(info.arms[1:], blanket.spends, strict=True):
-        key = f"all {arm}" if info.spec.multi_arm else "all"
+    options = [Option(no_one, no_one, NOTHING, rule, 0, 0, outcomes["none"])]
+    for arm, key, spend in zip(
+        info.arms[1:], found._blanket_names, spends, strict=True
+    ):
         name = f"Give everyone {arm}" if info.spec.multi_arm else f"{verb} everyone"
         over = _limit_exceeded(found, spend)
         options.append(
@@ -94,39 +123,20 @@ def choice_among_arms(found: Evaluation) -> Choice:
                 outcome=outcomes[key],
             )
         )
-    for option in options:  # a rule that is a blanket one has that one's error
+    return options
+
+
+def _rule_option(
+    found: Evaluation, verb: str, outcome: float, blankets: list[Option]
+) -> Option:
+    profit = row_of(found._profits, "rule vs none")
+    for option in blankets:  # a rule that is a blanket one has that one's error
         if (gain := option.rule_over_it) and gain.value == gain.se == 0:
-            rule = option.profit
-    chances = blanket.chances
-    by_arm = outcomes.to_numpy()[1:-1]
-    random = blanket.random
-    over_random = found.versus_random() if limit else None
-    if not limit and not all(option.rule_over_it for option in options):
-        limit, chances, random, over_random = _fullest_list(found, blanket.spends)
-    if limit or 0 < chances.sum() < 1 - 1e-9:
-        which = f" ({info.arms[1 + chances.argmax()]})" if info.spec.multi_arm else ""
-        which = which if np.count_nonzero(chances) == 1 else ""
-        options.append(
-            Option(
-                name=f"A random list{which}",
-                action=f"{verb} as many rows as {limit} allows, and any will do{which}",
-                profit=random,
-                rule_over_it=over_random,
-                share=chances.sum(),
-                spend=float(chances @ blanket.spends),
-                outcome=outcomes["none"] + chances @ (by_arm - outcomes["none"]),
-            )
-        )
-    action = f"{verb} the {percent(found.share)} of rows that the rule picks"
-    if info.spec.multi_arm:
-        action = (
-            f"Give {percent(found.share)} of rows the treatment that the rule picks"
-        )
+            profit = option.profit
+    share = percent(found.share)
+    action = f"{verb} the {share} of rows that the rule picks"
+    if found._info.spec.multi_arm:
+        action = f"Give {share} of rows the treatment that the rule picks"
     if found.spend:
-        action += f", for a spend of {rounded(found.spend)}"
-    options.append(
-        Option(
-            "The rule", action, rule, None, found.share, found.spend, outcomes["rule"]
-        )
-    )
-    return Choice(options, found.nobs, limit, profit_units(info))
+        action += f", at a cost of {rounded(found.spend)}"
+    return Option("The rule", action, profit, None, found.share, found.spend, outcome)

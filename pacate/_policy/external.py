@@ -13,6 +13,7 @@ from scipy import special
 from pacate._backends.basis import linear_combination
 from pacate._backends.blocks import ArrayBlocks, Block, best_arm
 from pacate._data.arms import MAX_ARMS, costs_at
+from pacate._data.experiment import Experiment
 from pacate._data.holdout import refuse_dask
 from pacate._data.keywords import (
     ExperimentKeywords,
@@ -74,6 +75,16 @@ def evaluate(
     Returns
     -------
     Evaluation
+
+    Examples
+    --------
+    >>> import pacate
+    >>> holdout = pacate.datasets.make_simple(rng=1)
+    >>> found = pacate.evaluate(
+    ...     holdout.x > 0, holdout, outcome="y", treatment="w", cost=1
+    ... )
+    >>> print(f"{found.share:.2f}")
+    0.67
     """
     spec = Spec.of(
         check_keywords(ExperimentKeywords, {"missing": "drop", **keywords}, "evaluate")
@@ -94,19 +105,9 @@ def evaluate(
     if isinstance(predictions, str):
         predictions = table.frame[table.require(predictions, "predictions")]
     limits = Limits.checked(budget, share)
-    labels = None
     arm_column = str(table.refer(treatment, "treatment"))
     multi_arm = table.select([arm_column])[arm_column].nunique() > 2
-    if (
-        not isinstance(predictions, dict)
-        and np.shape(predictions)[1:] in [(), (1,)]
-        and not is_records(predictions)
-    ):
-        name = table.attach(predictions, "predictions", "\0decisions")
-        column = table.select([name])[name]
-        if _are_decisions(column, multi_arm):
-            codes, labels = pd.factorize(column)
-            predictions = np.where(codes < 0, np.nan, codes)
+    predictions, labels = _code_decisions(table, predictions, multi_arm)
     matrix = attach_matrix(table, predictions, "predictions")
     if len(matrix.values) == 1:  # so that a check can name them
         matrix = replace(matrix, design=replace(matrix.design, names=("predictions",)))
@@ -117,30 +118,62 @@ def evaluate(
     experiment = read_experiment(
         table, named, matrix, spec, capture_scope(0), fitting=False
     )
+    if labels is None:
+        return _value_effects(experiment, matrix.design.names, limits)
+    if limits.any:
+        raise TypeError(
+            "budget and share need predicted effects to rank by. Plain decisions "
+            "are valued as they are."
+        )
+    return _value_decisions(experiment, labels)
+
+
+def _code_decisions(
+    table: Table, predictions: PerRow | Frame, multi_arm: bool
+) -> tuple[PerRow | Frame, list[Label] | None]:
+    """Turn plain decisions into codes and their labels. Effects have no labels."""
+    one_column = (
+        not isinstance(predictions, dict)
+        and np.shape(predictions)[1:] in [(), (1,)]
+        and not is_records(predictions)
+    )
+    if one_column:
+        name = table.attach(predictions, "predictions", "\0decisions")
+        column = table.select([name])[name]
+        if _are_decisions(column, multi_arm):
+            codes, labels = pd.factorize(column)
+            return np.where(codes < 0, np.nan, codes), labels.tolist()
+    return predictions, None
+
+
+def _value_decisions(experiment: Experiment, labels: list[Label]) -> Evaluation:
+    """The experiment's design holds each decision, as a place among the labels."""
     rows = experiment.rows("evaluate")
     arms = experiment.info.arms
-    if labels is not None:
-        if limits.any:
-            raise TypeError(
-                "budget and share need predicted effects to rank by. Plain decisions "
-                "are valued as they are."
-            )
-        arm = _arms_of(labels.tolist(), arms)[rows.design[0].astype(int)]
-        decided = ListedRows.extending(
-            rows,
-            portion=as_portion(arm, len(arms) - 1),
-            expected_takeup=_expected_takeup(rows, arm > 0, None),
-        )
-        return Evaluation._of(experiment, Listed(ArrayBlocks(decided)), decided=True)
+    arm = _arms_of(labels, arms)[rows.design[0].astype(int)]
+    decided = ListedRows.extending(
+        rows,
+        portion=as_portion(arm, len(arms) - 1),
+        expected_takeup=_expected_takeup(rows, arm > 0, None),
+    )
+    return Evaluation._of(experiment, Listed(ArrayBlocks(decided)), decided=True)
+
+
+def _value_effects(
+    experiment: Experiment, columns: tuple[str, ...], limits: Limits
+) -> Evaluation:
+    """The experiment's design holds the predicted effects, in these columns."""
+    rows = experiment.rows("evaluate")
+    arms = experiment.info.arms
     effect = rows.design
-    if spec.multi_arm:
+    if experiment.info.spec.multi_arm:
         names = [str(label) for label in arms[1:]]
-        if sorted(names) != sorted(matrix.design.names):
+        if sorted(names) != sorted(columns):
             raise DataError(
                 "predictions must be a DataFrame with one column for each treated arm, "
-                f"{listing(arms[1:])}, but has {listing(matrix.design.names)}."
+                f"{listing(arms[1:])}, but has {listing(columns)}."
             )
-        effect = effect[[matrix.design.names.index(name) for name in names]]
+        effect = effect[[columns.index(name) for name in names]]
     elif (
         set(np.unique(effect)) == {0, 1}
         and (best_arm(effect, rows.cost) != effect).any()
@@ -151,10 +184,8 @@ def evaluate(
             DataWarning,
         )
     takeup = _expected_takeup(rows, best_arm(effect, rows.cost) > 0, effect[0])
-    blocks = ArrayBlocks(
-        ListedRows.extending(rows, effect=effect, expected_takeup=takeup)
-    )
-    listed = list_rows(blocks, limits, experiment.info, by_fold=False)
+    predicted = ListedRows.extending(rows, effect=effect, expected_takeup=takeup)
+    listed = list_rows(ArrayBlocks(predicted), limits, experiment.info, by_fold=False)
     return Evaluation._of(experiment, listed)
 
 

@@ -244,6 +244,11 @@ class Plan:
         return self.summary()._repr_html_()
 
     def plot(self, *, ax: Axes | None = None) -> Figure:
-        """Draw the benefit, cost and net gain against the number of rows."""
+        """Draw the benefit, cost and net gain against the number of rows.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         reach = 4 * max(self.n, self._info.nobs / 4)
         return plots.plan(self.table.loc[:reach], self.n, self._info.units, ax)

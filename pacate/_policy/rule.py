@@ -129,6 +129,16 @@ class TargetingRule:
         Series or DataFrame
             With the index of ``data``, and NaN for an incomplete row. Several
             treated arms get a column each.
+
+        Examples
+        --------
+        >>> from pacate import ProfitAlignedCATE, datasets
+        >>> res = ProfitAlignedCATE.from_formula(
+        ...     "y ~ x + I(x**2)", datasets.make_simple(rng=0), treatment="w", cost=1,
+        ...     outcome_model="linear",
+        ... ).fit()
+        >>> res.predict({"x": [0, 1]}).round(1).tolist()
+        [1.0, 2.0]
         """
         rule = self._rule
         data = data_or_exog(data, exog)
@@ -221,6 +231,14 @@ class TargetingRule:
         -----
         DataWarning
             If, without ``rng``, the order of tied rows decides a tenth of the list.
+
+        Examples
+        --------
+        >>> from pacate import BayesianCATE, datasets
+        >>> trial, holdout = datasets.make_simple(rng=0), datasets.make_simple(rng=1)
+        >>> res = BayesianCATE.from_formula("y ~ x", trial, treatment="w", cost=1).fit()
+        >>> int(res.recommend(holdout, budget=250).sum())
+        250
         """
         request = Request.checked(budget, share, rng)
         return self._present(TargetingRule._recommend, data, cost, request)
@@ -369,6 +387,14 @@ class TargetingRule:
             ``treat``. With several arms, ``effect_<arm>`` and so on, and the arm in
             ``treat``. ``profit`` is then that arm's, or for an untreated row the best
             arm's.
+
+        Examples
+        --------
+        >>> from pacate import BayesianCATE, datasets
+        >>> trial, holdout = datasets.make_simple(rng=0), datasets.make_simple(rng=1)
+        >>> res = BayesianCATE.from_formula("y ~ x", trial, treatment="w", cost=1).fit()
+        >>> res.augment(holdout[["x"]]).columns.tolist()
+        ['x', 'effect', 'effect_lower', 'effect_upper', 'profit', 'treat']
         """
         request = Request.checked(budget, share, rng)
         if check_flag("rank", rank) and col.is_dask(data):
