@@ -36,6 +36,18 @@ def load(path: FilePath, *, network: Any = None) -> TargetingRule:
     ------
     FormatError
         If the file is truncated, damaged, or from a newer release.
+
+    Examples
+    --------
+    >>> from pacate import ProfitAlignedCATE, datasets
+    >>> res = ProfitAlignedCATE.from_formula(
+    ...     "y ~ x + I(x**2)", datasets.make_simple(rng=0), treatment="w", cost=1,
+    ...     outcome_model="linear",
+    ... ).fit()
+    >>> import pacate
+    >>> res.export("rule.json")
+    >>> pacate.load("rule.json").recommend({"x": [-1, 1]}).tolist()
+    [False, True]
     """
     found: list[Kind] = []
 

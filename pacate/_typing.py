@@ -45,7 +45,7 @@ FilePath = str | os.PathLike[str]
 Scope = Mapping[str, object]  # where a formula's other names are looked up
 EvalEnv = int | Scope | patsy.EvalEnvironment | None
 Json = dict[str, Any]
-# As the caller gave them, each to be checked where it is used.
+# Keywords as the caller gave them, each to be checked where it is used.
 Keywords = Mapping[str, Any]
 Lazy = Any  # a collection or a delayed value of Dask, which is optional and untyped
 Sums = Any  # a pass's result: numbers and arrays, or tuples of them, that can be added

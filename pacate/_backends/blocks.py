@@ -114,6 +114,12 @@ class Block:
     def nobs(self) -> int:
         return len(self) if self.counts is None else int(self.counts.sum())
 
+    @property
+    def units(self) -> Array:
+        """How many units with any weight each row stands for."""
+        counts = np.ones(len(self)) if self.counts is None else self.counts
+        return counts if self.weights is None else counts * (self.weights > 0)
+
     def times_dstar(self, effect: Array) -> Array:
         if self.dstar is None:
             return effect

@@ -15,7 +15,7 @@ from pacate._bayes.contrast import Contrast
 from pacate._bayes.index import Index, fit_index
 from pacate._bayes.pruning import pruned
 from pacate._bayes.search import Fit, Prior, RiskShape, fit_variation, prior_sizes
-from pacate._outcomes.additive import Baseline, FoldModels, fit_additive, units_of
+from pacate._outcomes.additive import Baseline, FoldModels, fit_additive
 from pacate._outcomes.features import FeatureSum
 from pacate._outcomes.pieces import InputPieces, pieces_of_score
 from pacate._typing import Array
@@ -79,7 +79,7 @@ def fit_trial(
     If the trial is a sample of a ``population``, it only chooses the candidates.
     """
     rows = trial.rows
-    units = units_of(trial.rows)
+    units = trial.rows.units
     baseline = trial.baseline or fit_additive(rows, trial.categorical)
     margins = len(rows.design) - len(baseline.pieces)  # 1 if there is such a column
     pieces = [*baseline.pieces, *[InputPieces()] * margins]
@@ -93,7 +93,7 @@ def fit_trial(
     def contrast(arm: int) -> Contrast:
         found = _contrast(rows, predicted, baseline.out_of_fold, takeup, arm)
         # Weights that add up to the number of units keep the sums near 1.
-        scale = units_of(found.rows).sum() / found.weights.sum()
+        scale = found.rows.units.sum() / found.weights.sum()
         return replace(found, weights=found.weights * scale)
 
     def fit_arm(arm: int) -> ArmFit:
@@ -185,7 +185,7 @@ def _search(
             line = fit_index(pilot, pieces[:own], level + known[sampled], cost)
         if line is not None:
             stored = line.score(contrast.inputs)
-            units = units_of(contrast.rows)
+            units = contrast.rows.units
             values = stored.copy()
             values[sampled] = line.out_of_fold
             pieces = [

@@ -47,7 +47,7 @@ def fit_index(
     if inputs < 2 or len(features) > min(_MOST_LINES, rows.nobs / _FEWEST_ROWS):
         return None
     lines = Features(features)(contrast.inputs)
-    # Such rows weigh nothing.
+    # Rows that the offer does not move weigh nothing, so any divisor will do.
     takeup = np.where(contrast.takeup > 0, contrast.takeup, 1)
     variance = contrast.chance * (1 - contrast.chance) * takeup
     ystar = effect + contrast.assigned * contrast.residuals(effect) / variance

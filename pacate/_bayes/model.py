@@ -108,6 +108,15 @@ class BayesianCATE(BaseModel):
         eval_env: EvalEnv = 0,
         **keywords: Unpack[ExperimentKeywords],
     ) -> Self:
+        """Build the model from a formula and a frame.
+
+        The arguments are those of :meth:`pacate.ProfitAlignedCATE.from_formula`, and
+        the keywords those of the class.
+
+        Returns
+        -------
+        BayesianCATE
+        """
         call = FormulaCall(formula, data, capture_scope(eval_env))
         return cls._from_call(call, subset, keywords)
 

@@ -98,6 +98,7 @@ class BayesianResults(BaseResults):
 
     @property
     def drivers(self) -> pd.DataFrame:
+        """The table of what the effect varies with, the likeliest first."""
         return self._with_intervals(0.05)
 
     def _with_intervals(self, alpha: float) -> pd.DataFrame:
@@ -109,6 +110,7 @@ class BayesianResults(BaseResults):
 
     @property
     def left_out(self) -> dict[str, str]:
+        """For each column that was not used, the reason."""
         return dict(self._info.design.left_out)
 
     def _interval_margins(self, alpha: float) -> Callable[[Array], Array]:

@@ -41,7 +41,7 @@ class _RawAssembler(Assembler):
             and isinstance(self.design, Design)
             and has_margin(self.design)
         ):
-            # Or the effect would not be in proportion to it.
+            # The baseline must not see the margin, which only multiplies the effect.
             controls = block.design[:-1]
         return replace(block, controls=controls)
 

@@ -35,7 +35,7 @@ class Extent(NamedTuple):
 
     @classmethod
     def of(cls, x: Array) -> Extent:
-        # Gaps go last.
+        # Sorting puts the gaps last.
         sample = np.sort(x[:, :: max(x.shape[1] // _SAMPLED, 1)], axis=1)
         known = np.count_nonzero(~np.isnan(sample), axis=1)
         middle = [sample[np.arange(len(x)), known * k // 5] for k in (2, 3)]

@@ -19,7 +19,7 @@ from pacate._typing import Array
 from pacate.exceptions import DataWarning
 
 _COST_PVALUE = 1e-4
-# But not log_ins.
+# An outcome that is named as a logarithm, which log_ins is not.
 _LOGGED = re.compile(
     r"(^|[\W_])(log(1p|2|10)?|ln|arcsinh)(?!_(in|on|out)s?([\W_]|$))([\W_]|$)",
     re.IGNORECASE,

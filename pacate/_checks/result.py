@@ -98,6 +98,7 @@ class Checks:
 
     @property
     def table(self) -> pd.DataFrame:
+        """A DataFrame with each check's ``status``, ``figure`` and ``message``."""
         rows = {c.name: (c.status, c.figure, c.message) for c in self._checks}
         columns = ["status", "figure", "message"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis(
@@ -106,6 +107,7 @@ class Checks:
 
     @property
     def passed(self) -> bool:
+        """Whether no check failed."""
         return all(check.status != FAILED for check in self._checks)
 
     def __repr__(self) -> str:

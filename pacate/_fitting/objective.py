@@ -8,6 +8,7 @@ sigma = inf is minus half the squared error.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,21 @@ class RowTerms(NamedTuple):
     gradient: Array  # (K, rows)
     attention: Array  # (K, K, rows)
     curvature: Array | None  # (K, K, rows); only when asked for
+
+    def take(self, rows: Array) -> RowTerms:
+        curvature = None if self.curvature is None else self.curvature.take(rows, -1)
+        value, gradient, attention = (part.take(rows, -1) for part in self[:3])
+        return RowTerms(value, gradient, attention, curvature)
+
+    @classmethod
+    def joined(cls, parts: Sequence[RowTerms]) -> RowTerms:
+        curvatures = [part.curvature for part in parts if part.curvature is not None]
+        return cls(
+            value=np.concatenate([part.value for part in parts]),
+            gradient=np.concatenate([part.gradient for part in parts], axis=-1),
+            attention=np.concatenate([part.attention for part in parts], axis=-1),
+            curvature=np.concatenate(curvatures, axis=-1) if curvatures else None,
+        )
 
 
 @pickled

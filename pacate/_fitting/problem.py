@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -118,8 +118,10 @@ def sum_terms(
         curvature = None if curvature is None else curvature * weights
         sum_weights = weights.sum()
     each = row_weights if counts is None else row_weights / counts
-    parts: Any = [
-        [sum_weights, value.sum(dtype=float), row_weights.sum(), row_weights @ each],
+    parts = [
+        np.array(
+            [sum_weights, value.sum(dtype=float), row_weights.sum(), row_weights @ each]
+        ),
         outer_sum(gradient, x),
     ]
     if curvature is not None:
@@ -176,11 +178,11 @@ def _at_one_point(
     )
     for fold in range(block.fold.max() + 1):
         rows = np.flatnonzero(block.fold == fold)
-        part: Any = [
-            t if t is None else t.take(rows, -1)
-            for t in (*terms, block.weights, block.counts)
-        ]
-        by_fold.append(sum_terms(take_rows(x, rows), RowTerms(*part[:-2]), *part[-2:]))
+        weights, counts = (
+            None if values is None else values[rows]
+            for values in (block.weights, block.counts)
+        )
+        by_fold.append(sum_terms(take_rows(x, rows), terms.take(rows), weights, counts))
     used = [[fold != q.holdout for fold in range(len(by_fold))] for q in queries]
     return np.array(used, dtype=float) @ by_fold
 

@@ -132,7 +132,7 @@ class _Resolver(ast.NodeTransformer):
         node.func = ast.Constant(None)
         self.generic_visit(node)
         if isinstance(function, ast.Name):
-            # Never a column.
+            # A name that is called is never a column.
             node.func = self._value(function.id, self._lookup(function.id))
         else:
             node.func = self.visit(function)

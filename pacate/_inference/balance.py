@@ -15,7 +15,6 @@ from scipy import special
 
 from pacate._backends.blocks import ArrayBlocks, Block, Blocks, one_in_each_run
 from pacate._backends.folds import hash_integers
-from pacate._outcomes.additive import units_of
 from pacate._outcomes.features import EQUAL, MISSING, Features
 from pacate._outcomes.mean_covariance import Sampling, UnitTotals, sum_over_units
 from pacate._outcomes.pieces import learn_pieces
@@ -62,7 +61,7 @@ def probes_of(
     if levels is None and not np.isnan(matrix(rows).sum()):
         return Probes(matrix, range(len(names)), names)
     rows = rows.take(one_in_each_run(len(rows), max(len(rows) // _SAMPLE_ROWS, 1)))
-    learned = learn_pieces(matrix(rows), units_of(rows), levels or ())
+    learned = learn_pieces(matrix(rows), rows.units, levels or ())
     pieces = [piece for own in learned for piece in own.main[:_MOST_LEVELS]]
     labels = []
     for piece in pieces:

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pacate._backends.blocks import ArrayBlocks, Block, Blocks
+from pacate._backends.blocks import ArrayBlocks, B, Block, Blocks
 from pacate._data.experiment import ExperimentInfo
 from pacate._outcomes.cross_fitting import transform_outcome
 from pacate._outcomes.linear_nuisance import controls_of
@@ -96,9 +96,9 @@ def refuse_if_unbounded(info: ExperimentInfo) -> None:
 
 
 def bias_moments(
-    blocks: Blocks, contrasts: Callable[[Any], Contrasts], sampling: Sampling
+    blocks: Blocks[B], contrasts: Callable[[B], Contrasts], sampling: Sampling
 ) -> BiasMoments:
-    def values(block: Block) -> RowValues:
+    def values(block: B) -> RowValues:
         weights, cost = contrasts(block)
         propensity = np.asarray(block.propensity)
         ipw_part = np.asarray(block.ipw_part)
@@ -144,7 +144,7 @@ def benchmark_strength(
 ) -> Strength:
     """Compare the nuisance models with and without some controls, on the same folds.
 
-    These are the gain statistics of the paper's appendix D, as DoubleML has them.
+    These are the gain statistics of Chernozhukov and others, as DoubleML has them.
     """
     short = _refitted(_without(source, info, names), info, contrasts)
     long = _refitted(source, info, contrasts)

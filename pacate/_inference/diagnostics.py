@@ -17,14 +17,13 @@ from pacate._data.experiment import ExperimentInfo
 from pacate._fitting.newton import Solution
 from pacate._fitting.objective import row_attention
 from pacate._fitting.problem import ENOUGH_ROWS, Problem
+from pacate._formula.design import Design
 from pacate._pickling.state import pickled
-from pacate._typing import Array, Sums
+from pacate._typing import Array
 from pacate._util import listing
 from pacate.exceptions import DivergenceWarning, LowAttentionWarning
 
 # These limits come from examples/simulations/attention_limit.py.
-
-
 ENOUGH_NEAR = 10  # total attention per column
 MOST_LEVERAGE = 0.5
 MOST_DUMMY_LEVERAGE = 0.2
@@ -49,6 +48,24 @@ class FitStatistics:
     score_fourth_powers: float = math.inf
 
 
+class _FitSums(NamedTuple):
+    """Weighted sums over some rows, at a solution."""
+
+    weights: float
+    objective: float
+    hessian: Array
+    attention: Array  # by treated arm
+    squared_attention: float
+    recommended: Array  # by arm
+    calibration: Array  # the numerator and denominator of its slope
+    score_fourth_powers: float
+    most_leverage: float  # not a sum: the largest attention times squared length
+
+    def joined(self, other: _FitSums) -> _FitSums:
+        most = max(self.most_leverage, other.most_leverage)
+        return _FitSums(*add(self, other))._replace(most_leverage=most)
+
+
 def fit_statistics(
     problem: Problem, solution: Solution, penalty: Array
 ) -> FitStatistics:
@@ -61,7 +78,7 @@ def fit_statistics(
     stretch = (after**2).sum(axis=1)
     stretch *= np.linalg.norm(after / np.sqrt(stretch)[:, None], 2) ** 2
 
-    def sums(block: Block) -> Sums:
+    def sums(block: Block) -> _FitSums:
         x = preconditioner.columns(block)
         effect = working_coef @ x
         terms = preconditioner.terms(block, effect, sigma, curvature=True)
@@ -72,43 +89,40 @@ def fit_statistics(
             block.weigh_one((terms.gradient**2).sum(axis=0))
         )
         repeats = 1 if block.counts is None else block.counts
-        return (
-            block.sum_weights,
-            block.weigh(terms.value).sum(),
-            weighted_gram(x, block.weigh(terms.curvature)),
-            block.weigh(np.einsum("kki->ki", terms.attention)).sum(axis=1),
-            attention @ (attention * repeats),
-            np.bincount(
-                best_arm(effect, block.cost), block.weights, preconditioner.arms + 1
-            ),
-            calibration_sums(block, effect),
-            ((score_squares * lengths) ** 2 * repeats).sum(),
-            (attention * lengths).max(),
+        arm = best_arm(effect, block.cost)
+        return _FitSums(
+            weights=block.sum_weights,
+            objective=block.weigh(terms.value).sum(),
+            hessian=weighted_gram(x, block.weigh(terms.curvature)),
+            attention=block.weigh(np.einsum("kki->ki", terms.attention)).sum(axis=1),
+            squared_attention=float(attention @ (attention * repeats)),
+            recommended=np.bincount(arm, block.weights, preconditioner.arms + 1),
+            calibration=calibration_sums(block, effect),
+            score_fourth_powers=((score_squares * lengths) ** 2 * repeats).sum(),
+            most_leverage=(attention * lengths).max(),
         )
 
-    sum_weights, value, hessian, first, second, chosen, slope, fourth, longest = (
-        problem.blocks.reduce(
-            sums, lambda a, b: (*add(a[:-1], b[:-1]), max(a[-1], b[-1]))
-        )
-    )
-    hessian = preconditioner.to_orthonormal(hessian) / sum_weights - penalty
-    least_curvature = (
-        sum_weights * np.linalg.eigvalsh(-hessian)[0]
-        if np.isfinite(hessian).all()
-        else 0
-    )
+    total: _FitSums = problem.blocks.reduce(sums, _FitSums.joined)
+    hessian = preconditioner.to_orthonormal(total.hessian) / total.weights - penalty
+    leverage_bound = math.inf
+    if np.isfinite(hessian).all() and (least := np.linalg.eigvalsh(-hessian)[0]) > 0:
+        leverage_bound = total.most_leverage / (total.weights * least)
+    effective_nobs = 0.0
+    if total.squared_attention > 0:
+        effective_nobs = total.attention.mean() ** 2 / total.squared_attention
+    covariance, variance = total.calibration
     return FitStatistics(
         coef=solution.coef,
         sigma=sigma,
         penalty=penalty,
-        objective=value / sum_weights * problem.objective.peak(sigma),
+        objective=total.objective / total.weights * problem.objective.peak(sigma),
         hessian=hessian,
-        attention=first / sum_weights,
-        effective_nobs=first.mean() ** 2 / second if second > 0 else 0.0,
-        shares=chosen / sum_weights,
-        calibration=slope[0] / slope[1] if slope[1] > 0 else math.nan,
-        leverage_bound=longest / least_curvature if least_curvature > 0 else math.inf,
-        score_fourth_powers=fourth / sum_weights**4,
+        attention=total.attention / total.weights,
+        effective_nobs=effective_nobs,
+        shares=total.recommended / total.weights,
+        calibration=covariance / variance if variance > 0 else math.nan,
+        leverage_bound=leverage_bound,
+        score_fourth_powers=total.score_fourth_powers / total.weights**4,
     )
 
 
@@ -275,6 +289,17 @@ def diagnose_attention(
     n_cluster_dims: int,
     index: pd.Index | None,
 ) -> Diagnostic | None:
+    """Return the first reason that a fit rests on too few rows, if there is one."""
+    return (
+        _thin_attention(problem, fit_stats, info)
+        or _high_leverage(problem, fit_stats, info.design, index)
+        or _thin_clusters(problem, fit_stats, info.design, n_cluster_dims)
+    )
+
+
+def _thin_attention(
+    problem: Problem, fit_stats: FitStatistics, info: ExperimentInfo
+) -> Diagnostic | None:
     rows = fit_stats.effective_nobs
     columns = len(problem.moments.center)
     if math.isfinite(fit_stats.sigma) and rows < ENOUGH_ROWS * columns:
@@ -296,7 +321,12 @@ def diagnose_attention(
             "Check the cost, or raise sigma.",
             LowAttentionWarning,
         )
-    design = info.design
+    return None
+
+
+def _high_leverage(
+    problem: Problem, fit_stats: FitStatistics, design: Design, index: pd.Index | None
+) -> Diagnostic | None:
     dummies = problem.moments.dummies
     levels = dummies.any() or any(f.levels for f in design.factors.values())
     limit = MOST_DUMMY_LEVERAGE if levels else MOST_LEVERAGE
@@ -318,14 +348,17 @@ def diagnose_attention(
             f"hold.{row} Merge rare levels, or take logs of extreme values.{sigma}",
             LowAttentionWarning,
         )
-    if (
-        n_cluster_dims
-        and dummies.any()
-        and (
-            thin := dummies
-            & (effective_clusters(problem, fit_stats, n_cluster_dims) < 2.5)
-        ).any()
-    ):
+    return None
+
+
+def _thin_clusters(
+    problem: Problem, fit_stats: FitStatistics, design: Design, n_cluster_dims: int
+) -> Diagnostic | None:
+    dummies = problem.moments.dummies
+    if not (n_cluster_dims and dummies.any()):
+        return None
+    thin = dummies & (effective_clusters(problem, fit_stats, n_cluster_dims) < 2.5)
+    if thin.any():
         return Diagnostic(
             f"{listing(np.array(design.names)[thin])}: attention falls on only one or "
             "two clusters, too few for the interval to hold. Merge rare levels.",

@@ -113,12 +113,8 @@ def adjusted_sandwich(
             f"cov_type={kind!r} needs too much memory for so many clusters and "
             'coefficients. With that many clusters, use cov_type="cluster".'
         )
-    # The directions that estimated shares act on: each arm's constant effect.
-    levels = np.zeros((size, 0))
     outcome = sampling.outcome
-    if outcome.estimates_shares and not outcome.stratified:
-        constant = np.kron(np.eye(arms), problem.moments.center[:, None])
-        levels = linalg.orth(np.linalg.solve(whiten, constant))
+    levels = _share_directions(problem, outcome, whiten)
     working_coef = preconditioner.working_coef(fit_stats.coef)
 
     def subtotals(block: Block) -> tuple[Array, Array]:
@@ -140,12 +136,7 @@ def adjusted_sandwich(
         score, by_arm, part = np.split(totals, [size, size + arms + 1], axis=1)
         kept = by_arm.any(axis=1)
         part = mapping @ part[kept].reshape(-1, size, size) @ mapping.T
-        values, vectors = np.linalg.eigh(part)
-        # A direction that one cluster fits exactly has only rounding error to inflate.
-        factors = np.where(
-            values < 1 - 1e-7, np.abs(1 - values).clip(1e-7) ** -power, 0
-        )
-        adjust = (vectors * factors[:, None]) @ vectors.transpose(0, 2, 1)
+        adjust = _leverage_adjustments(part, power)
         ratio, contrast, scale = _share_terms(by_arm[kept], shares, outcome)
         adjust += (ratio**power - 1)[:, None, None] * (levels @ levels.T @ adjust)
         adjusted = np.einsum("gij,gj->gi", adjust, score[kept] @ mapping.T)
@@ -161,6 +152,25 @@ def adjusted_sandwich(
     bread = np.linalg.solve(whiten, np.linalg.inv(-fit_stats.hessian))
     meat, count, loadings = problem.blocks.reduce_clusters(subtotals, summarize)
     return bread.T @ meat @ bread, count, loadings
+
+
+def _share_directions(
+    problem: Problem, outcome: TransformedOutcome, whiten: Array
+) -> Array:
+    """Return each arm's constant effect, which is what estimated shares move."""
+    if not outcome.estimates_shares or outcome.stratified:
+        return np.zeros((len(whiten), 0))
+    arms = np.eye(problem.preconditioner.arms)
+    constant = np.kron(arms, problem.moments.center[:, None])
+    return linalg.orth(np.linalg.solve(whiten, constant))
+
+
+def _leverage_adjustments(leverage: Array, power: float) -> Array:
+    """Return (I - H)^(-power) for each cluster's part H of the whitened Gram matrix."""
+    values, vectors = np.linalg.eigh(leverage)
+    # A direction that one cluster fits exactly has only rounding error to inflate.
+    factors = np.where(values < 1 - 1e-7, np.abs(1 - values).clip(1e-7) ** -power, 0)
+    return (vectors * factors[:, None]) @ vectors.transpose(0, 2, 1)
 
 
 def _share_terms(

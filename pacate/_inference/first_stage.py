@@ -11,7 +11,7 @@ import numpy as np
 
 from pacate._backends.basis import linear_combination
 from pacate._backends.blocks import Block, Blocks
-from pacate._data.experiment import Experiment
+from pacate._data.experiment import Experiment, ExperimentInfo
 from pacate._fitting.design_moments import DesignMoments
 from pacate._frames.table import describe
 from pacate._inference.average import least_squares, takeup_only
@@ -60,30 +60,8 @@ class FirstStage:
         se = float(means.se[0])
         name = info.spec["takeup"]
         name = describe(name, "takeup") if isinstance(name, str) else "takeup"
-        size = math.sqrt(
-            blocks.reduce(lambda b: b.weigh(np.square(np.asarray(b.takeup))).sum())
-            / info.sample.sum_weights
-        )
-        if not mean > _UNMOVED_Z * se + 1e-9 * size:
-            cure = "Check the column. For the offer's own effect, leave takeup out."
-            if mean < -_UNMOVED_Z * se - 1e-9 * size:
-                cure = "Check control=, or code take-up so that the offer raises it."
-            raise DataError(
-                f"The offer does not raise {name}: its effect is {mean:.3g} (se "
-                f"{se:.2g}), so there is no effect per unit of take-up to estimate. "
-                f"{cure}"
-            )
-        eigvals, eigvecs = np.linalg.eigh(moments.gram)
-        if (unmoved := np.abs(eigvals) < 1e-9 * mean).any():
-            sizes = (
-                np.abs(moments.transform @ eigvecs[:, unmoved]).max(axis=1)
-                * moments.basis.lengths
-            )
-            raise DataError(
-                f"The offer does not move {name} at all in some rows, which leaves "
-                f"{listing(np.array(info.design.names)[sizes > 1e-6 * sizes.max()])} "
-                "unknown. Leave those rows out with subset=, or merge their level."
-            )
+        _refuse_unless_raised(blocks, info, name, mean, se)
+        _refuse_unmoved_terms(moments, info, name, mean)
         problem, fit_stats = least_squares(blocks)
         root = problem.moments.transform @ square_root(
             sandwich(problem, fit_stats, "HC0", info.sampling)[0]
@@ -167,3 +145,38 @@ class ExpectedTakeup:
         for level in self.unmoved:
             takeup[:, level.holds(design)] = 0
         return takeup
+
+
+def _refuse_unless_raised(
+    blocks: Blocks, info: ExperimentInfo, name: str, mean: float, se: float
+) -> None:
+    size = math.sqrt(
+        blocks.reduce(lambda b: b.weigh(np.square(np.asarray(b.takeup))).sum())
+        / info.sample.sum_weights
+    )
+    if not mean > _UNMOVED_Z * se + 1e-9 * size:
+        cure = "Check the column. For the offer's own effect, leave takeup out."
+        if mean < -_UNMOVED_Z * se - 1e-9 * size:
+            cure = "Check control=, or code take-up so that the offer raises it."
+        raise DataError(
+            f"The offer does not raise {name}: its effect is {mean:.3g} (se "
+            f"{se:.2g}), so there is no effect per unit of take-up to estimate. "
+            f"{cure}"
+        )
+
+
+def _refuse_unmoved_terms(
+    moments: DesignMoments, info: ExperimentInfo, name: str, mean: float
+) -> None:
+    """The Gram matrix is weighted by take-up, so it is singular where that is 0."""
+    eigvals, eigvecs = np.linalg.eigh(moments.gram)
+    if (unmoved := np.abs(eigvals) < 1e-9 * mean).any():
+        sizes = (
+            np.abs(moments.transform @ eigvecs[:, unmoved]).max(axis=1)
+            * moments.basis.lengths
+        )
+        raise DataError(
+            f"The offer does not move {name} at all in some rows, which leaves "
+            f"{listing(np.array(info.design.names)[sizes > 1e-6 * sizes.max()])} "
+            "unknown. Leave those rows out with subset=, or merge their level."
+        )

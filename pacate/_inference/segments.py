@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,10 @@ class SegmentEffects(Estimate):
         """Test that all segments have the same average effect, in every arm.
 
         The p-value is found as by ``test_heterogeneity(method="score")``.
+
+        Returns
+        -------
+        HeterogeneityTest
         """
         if isinstance(self._equality, str):
             raise NotApplicableError(self._equality)
@@ -87,7 +92,12 @@ class SegmentEffects(Estimate):
         return for_notebook(f"{table}\n<p>{html.escape(self._verdict())}</p>")
 
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Figure:
-        """Draw each segment's effect with its ``1 - alpha`` interval."""
+        """Draw each segment's effect with its ``1 - alpha`` interval.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         table = self.summary_frame(alpha)
         tables: dict[Label, pd.DataFrame] = {None: table}
         if self._multi_arm:
@@ -104,34 +114,8 @@ def segment_effects(
 ) -> SegmentEffects:
     """Regress Y* on an indicator of each segment, with the given type of covariance."""
     info = experiment.info
-    (blocks, labels) = numbered_segments(experiment, by)
-
-    def census(block: Block) -> tuple[Array, Array]:
-        ones = np.ones(len(block))
-        used = (
-            block.membership()
-            * (block.weigh(ones) > 0)
-            * (1 if block.counts is None else block.counts)
-        )
-        moved = block.weigh(ones if block.dstar is None else block.dstar[0, 0])
-        segment = np.asarray(block.segment)
-        by_arm = sum_by_code(segment, used, len(labels))
-        return by_arm, np.bincount(segment, moved, len(labels))
-
-    sizes, moved = blocks.reduce(census)
-    present = moved > 1e-12 * moved.max()
-    valid = present & (sizes.min(axis=0) >= 2)
-    if not valid.any():
-        raise DataError(
-            "No segment of by has two rows in every arm. Use coarser segments, of "
-            "something that was known before the treatment."
-        )
-    if not valid.all():
-        warn(
-            f"The segment(s) {listing(labels[~valid])} have under two rows in some "
-            "arm, or no take-up, and so no estimate. Merge them with others.",
-            InferenceWarning,
-        )
+    blocks, labels = numbered_segments(experiment, by)
+    sizes, present, valid = _census(blocks, labels)
     numbers = np.flatnonzero(present)[:, None]
     blocks = blocks.map(lambda b: replace(b, design=1.0 * (b.segment == numbers)))
     _warn_of_unequal_shares(blocks, labels[present], info)
@@ -165,6 +149,40 @@ def segment_effects(
         info.units,
         info.spec.multi_arm,
     )
+
+
+class _Census(NamedTuple):
+    """What each segment holds."""
+
+    sizes: Array  # (arms, segments): rows
+    present: Array  # it has weight and, with an offer, take-up
+    valid: Array  # it also has two rows in every arm, and so gets an estimate
+
+
+def _census(blocks: Blocks, labels: pd.Index) -> _Census:
+    """Count the segments' rows, and warn of those with too few."""
+
+    def sums(block: Block) -> tuple[Array, Array]:
+        segment = np.asarray(block.segment)
+        by_arm = sum_by_code(segment, block.membership() * block.units, len(labels))
+        takeup = np.ones(len(block)) if block.dstar is None else block.dstar[0, 0]
+        return by_arm, np.bincount(segment, block.weigh(takeup), len(labels))
+
+    sizes, moved = blocks.reduce(sums)
+    present = moved > 1e-12 * moved.max()
+    valid = present & (sizes.min(axis=0) >= 2)
+    if not valid.any():
+        raise DataError(
+            "No segment of by has two rows in every arm. Use coarser segments, of "
+            "something that was known before the treatment."
+        )
+    if not valid.all():
+        warn(
+            f"The segment(s) {listing(labels[~valid])} have under two rows in some "
+            "arm, or no take-up, and so no estimate. Merge them with others.",
+            InferenceWarning,
+        )
+    return _Census(sizes, present, valid)
 
 
 def _warn_of_unequal_shares(

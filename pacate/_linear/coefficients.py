@@ -349,6 +349,10 @@ class CoefficientResults(BaseResults, GenericLikelihoodModelResults, ResultsWrap
 
         The arguments and the result are statsmodels'. Its own method would read the
         design through whichever formula engine is set.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
         """
         pairs, labels, coding = level_contrasts(
             self._info.design, term_name, factor_labels

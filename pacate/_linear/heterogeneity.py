@@ -80,31 +80,10 @@ def run_test(
             'nrep and rng apply only to method="randomization". The others draw '
             "nothing."
         )
-    use_f = res.use_t and res._fit.covariance.loadings is None
     key = constraints.tobytes()
     known = res._score_tests
-    singular = None
-    try:
-        wald = res.wald_test(constraints, use_f=use_f)
-    except NotApplicableError:
-        # The score test needs no inverse of that covariance, but it does need clusters.
-        too_few = min(res._fit.covariance.clusters, default=math.inf) <= len(
-            constraints
-        )
-        if (
-            too_few
-            or method == "asymptotic"
-            or not (key in known or res.model._experiment)
-        ):
-            raise
-        wald = ContrastResults(
-            statistic=math.nan, df_denom=len(constraints), distribution="chi2"
-        )
-        singular = (
-            "There is no Wald statistic, since some tested coefficients rest on a "
-            "single row or cluster. The p-value cannot see how the effect varies "
-            "there. Merge rare levels." + res._info.design.describe_single_rows()
-        )
+    can_score = method != "asymptotic" and bool(key in known or res.model._experiment)
+    wald, singular = _wald_test(res, constraints, can_score)
     if method == "asymptotic" or (method == "auto" and _wald_is_accurate(res)):
         return HeterogeneityTest(wald, wald.pvalue, "asymptotic"), None
     if method == "auto" and key not in known and res.model._experiment is None:
@@ -134,6 +113,28 @@ def run_test(
         progress,
     )
     return HeterogeneityTest(wald, pvalue, method), known[key].caution
+
+
+def _wald_test(
+    res: CoefficientResults, constraints: Array, can_score: bool
+) -> tuple[ContrastResults, str | None]:
+    """Return the Wald test or, if only a score test can be run, NaN and why."""
+    use_f = res.use_t and res._fit.covariance.loadings is None
+    try:
+        return res.wald_test(constraints, use_f=use_f), None
+    except NotApplicableError:
+        # The score test needs no inverse of that covariance, but it does need clusters.
+        clusters = min(res._fit.covariance.clusters, default=math.inf)
+        if clusters <= len(constraints) or not can_score:
+            raise
+    wald = ContrastResults(
+        statistic=math.nan, df_denom=len(constraints), distribution="chi2"
+    )
+    return wald, (
+        "There is no Wald statistic, since some tested coefficients rest on a "
+        "single row or cluster. The p-value cannot see how the effect varies "
+        "there. Merge rare levels." + res._info.design.describe_single_rows()
+    )
 
 
 def _wald_is_accurate(res: CoefficientResults) -> bool:

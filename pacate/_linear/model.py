@@ -370,6 +370,18 @@ class MultiArmCATE(LinearModel[MultiArmResults]):
         From each treated arm's label to a number or a column, or one for all.
     distribution : {"logistic", "uniform"}
         The uniform, like an infinite sigma, is least squares for each arm.
+
+    Examples
+    --------
+    >>> from pacate import MultiArmCATE, datasets
+    >>> trial = datasets.make_simple(rng=0)
+    >>> trial["arm"] = trial.w * (1 + trial.index % 2)
+    >>> res = MultiArmCATE.from_formula(
+    ...     "y ~ x", trial, treatment="arm", control=0, cost={1: 0.5, 2: 1.5},
+    ...     outcome_model="linear",
+    ... ).fit()
+    >>> res.recommend({"x": [-1, 1]}).tolist()
+    [0, 1]
     """
 
     _multi_arm = True

@@ -231,6 +231,16 @@ class ProfitAlignedResults(CoefficientResults, OutlookMixin):
         -----
         InferenceWarning
             If a tested level is missing from an arm.
+
+        Examples
+        --------
+        >>> from pacate import ProfitAlignedCATE, datasets
+        >>> res = ProfitAlignedCATE.from_formula(
+        ...     "y ~ x + I(x**2)", datasets.make_simple(rng=0), treatment="w", cost=1,
+        ...     outcome_model="linear",
+        ... ).fit()
+        >>> bool(res.test_heterogeneity("x").pvalue < 0.001)
+        True
         """
         return self._test(self._in_every_arm(terms), method, nrep, rng, progress)
 

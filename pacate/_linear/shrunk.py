@@ -269,7 +269,12 @@ class ShrunkResults(StackedForTables, OutlookMixin):
         at: Mapping[str, object] | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """Draw the effect along a covariate, as ``ProfitAlignedResults`` does."""
+        """Draw the effect along a covariate, as ``ProfitAlignedResults`` does.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         experiment = self._experiment_for("plot_cate")
         return plot_effect(
             experiment, self._rule.effects, self.get_prediction, term, at or {}, ax
@@ -278,7 +283,12 @@ class ShrunkResults(StackedForTables, OutlookMixin):
     def plot_coefficients(
         self, *, alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:
-        """Draw the coefficients with their intervals, beside the unshrunk ones."""
+        """Draw the coefficients with their intervals, beside the unshrunk ones.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.coefficients(self._tables(alpha), 1 - alpha, self._info.units, ax)
 
     def save(self, fname: FilePath, remove_data: bool = False) -> None:

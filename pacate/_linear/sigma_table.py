@@ -99,7 +99,13 @@ class SigmaSelection(Generic[R]):
         return self.summary()._repr_html_()
 
     def fit(self, **keywords: Unpack[FitKeywords]) -> R:
-        """Fit the model at the chosen values. Keywords are those of its ``fit``."""
+        """Fit the model at the chosen values. Keywords are those of its ``fit``.
+
+        Returns
+        -------
+        results
+            Of the model's own class.
+        """
         return self._model._fit(self.alpha, self, **keywords)
 
     def summary(self) -> Summary:

@@ -128,17 +128,11 @@ class _FoldSums(NamedTuple):
         return float(np.vdot(coefficients, fitted - 2 * self.cross)), coefficients
 
 
-def units_of(rows: Block) -> Array:
-    """Return how many units with any weight each row stands for."""
-    counts = np.ones(len(rows)) if rows.counts is None else rows.counts
-    return counts * (rows.weigh(np.ones(len(rows))) > 0)
-
-
 def fit_additive(rows: Block, categorical: Collection[int]) -> Baseline:
     """Fit the outcome of rows that are in folds, on their controls or their design."""
     inputs = controls_of(rows)
-    pieces = learn_pieces(inputs, units_of(rows), categorical)
-    weights = rows.weigh(np.ones(len(rows))) * units_of(rows).sum() / rows.sum_weights
+    pieces = learn_pieces(inputs, rows.units, categorical)
+    weights = rows.weigh(np.ones(len(rows))) * rows.units.sum() / rows.sum_weights
     values = np.unique(rows.outcome[weights > 0])
     logistic = len(values) == 2
     if logistic:

@@ -113,7 +113,7 @@ def cross_fit_linear(
     if (transform := _orthonormal_map(grams.sum(axis=(0, 1)), low < high)) is None:
         columns = Orthonormalizer.learn(blocks)
         grams, *_ = _grams_by_cell(blocks, columns, folds, arms, level)
-        # It has its own constant.
+        # The orthonormal columns have a constant of their own.
         transform = np.delete(np.eye(grams.shape[-1]), 0, axis=1)
     grams = transform.T @ grams @ transform
     coef = np.array(

@@ -210,7 +210,8 @@ class Influence:
             return outcome.cell_sums(block, values), corrections
 
         totals, corrections = blocks.reduce(sums)
-        totals, weights = totals[:-1], totals[-1]
+        weights = totals[-1]
+        totals = totals[:-1]
         mean = totals.sum(axis=1) / weights.sum()
         stretch = np.ones(len(weights))
         offsets = np.outer(mean, stretch)

@@ -103,6 +103,7 @@ class _Grid(SimpleTable):
         return for_notebook(self.as_html())
 
     def lines(self) -> list[str]:
+        """Return the table as lines of text."""
         names, *columns = zip(*self._rows, strict=True)
         widths = [max(map(len, column)) + 1 for column in columns]
         spare = (WIDTH - max(map(len, names)) - sum(widths)) // len(widths)
@@ -195,9 +196,11 @@ class ItemTable(_Grid):
 
     @property
     def frame(self) -> pd.DataFrame:
+        """The items as a DataFrame."""
         return pd.DataFrame(self._rows)
 
     def lines(self) -> list[str]:
+        """Return the table as lines of text."""
         lines = []
         for a, b, c, d in self._rows:
             if len(f"{a} {b}") > _HALF:

@@ -102,6 +102,15 @@ class BoostedCATE(BaseModel):
         eval_env: EvalEnv = 0,
         **keywords: Unpack[ModelKeywords],
     ) -> Self:
+        """Build the model from a formula and a frame.
+
+        The arguments are those of :meth:`pacate.ProfitAlignedCATE.from_formula`, and
+        the keywords those of the class.
+
+        Returns
+        -------
+        BoostedCATE
+        """
         call = FormulaCall(formula, data, capture_scope(eval_env))
         return cls._from_call(call, subset, keywords)
 

@@ -135,7 +135,12 @@ class BoostedResults(StagedResults):
         return summary
 
     def plot_importance(self, *, ax: Axes | None = None) -> Figure:
-        """Draw ``importance`` for the 20 leading inputs."""
+        """Draw ``importance`` for the 20 leading inputs.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return plots.importance(self.importance[:20], ax)
 
     def plot_cate(

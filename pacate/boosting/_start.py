@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from pacate._inference.shrinkage import shrink_least_squares, term_bases
 from pacate._linear.family import LinearFamily
 from pacate._outcomes.boosted_nuisance import TreesAndRidge
 from pacate._outcomes.encoding import LinearEncoding
+from pacate._outcomes.mean_covariance import Sampling
 from pacate._policy.trees import AdditiveModel
 from pacate._typing import Array
 from pacate.boosting._booster import plain_trees
@@ -73,46 +75,68 @@ def fit_start(
         for j in set(sources)
     }
     linear = replace(rows, design=columns, controls=None, baseline=None)
+    lines = _shrunken_lines(linear, terms, objective, info.sampling, folds)
+    indices = [lines.whole[:0]] * folds
+    if lines.prob_varies.max() > _TRY_INDEX:
+        indices = (
+            _indices(linear, len(risk), objective, info.sampling, folds) or indices
+        )
+    return Start(encoding, risk, inputs, columns, lines.whole, lines.by_fold, indices)
 
-    def problem_of(rows: Block) -> Problem:
-        blocks = ArrayBlocks(rows)
-        return Problem(blocks, design_moments(blocks), objective)
 
-    def shrunken(problem: Problem) -> tuple[Array, Array]:
+def _problem(rows: Block, objective: Objective) -> Problem:
+    blocks = ArrayBlocks(rows)
+    return Problem(blocks, design_moments(blocks), objective)
+
+
+class _Lines(NamedTuple):
+    """(arms, columns) coefficients, fitted to all rows and without each fold."""
+
+    whole: Array
+    by_fold: list[Array]
+    prob_varies: Array  # by arm
+
+
+def _shrunken_lines(
+    rows: Block,
+    terms: dict[frozenset[int], list[int]],
+    objective: Objective,
+    sampling: Sampling,
+    folds: int,
+) -> _Lines:
+    """Fit each arm's shrunken line, or its mean if the effect is probably constant."""
+
+    def shrunken(own: Block) -> tuple[Array, Array]:
+        problem = _problem(own, objective)
         bases = term_bases(problem.moments, terms)
-        posterior = shrink_least_squares(problem, bases, info.sampling)
+        posterior = shrink_least_squares(problem, bases, sampling)
         return problem.moments.to_params(posterior.coef), posterior.prob_varies
 
-    whole = problem_of(linear)
-    line, varies = shrunken(whole)
-    flat = varies <= _USE_LINE
+    whole, prob_varies = shrunken(rows)
+    flat = prob_varies <= _USE_LINE
 
-    def line_of(rows: Block, params: Array | None = None) -> Array:
-        if params is None:
-            params = (
-                np.zeros_like(line) if flat.all() else shrunken(problem_of(rows))[0]
-            )
+    def flattened(params: Array, own: Block) -> Array:
         params[flat] = 0
-        params[flat, 0] = rows.weigh(rows.ystar[flat]).sum(axis=1) / rows.sum_weights
+        params[flat, 0] = own.weigh(own.ystar[flat]).sum(axis=1) / own.sum_weights
         return params
 
-    fold_lines = [
-        line_of(linear.take(np.flatnonzero(rows.fold != k))) for k in range(folds)
-    ]
-    indices = [line[:0]] * folds
-    if varies.max() > _TRY_INDEX:
-        # Without the risk, which the trees have already, and which is not linear.
-        problem = problem_of(
-            replace(linear, design=columns[: len(columns) - len(risk)])
-        )
-        choice = choose_sigma(
-            LinearFamily(problem, folds), Search(folds=folds), info.sampling
-        )
-        if choice is not None and math.isfinite(choice.best.sigma):
-            fits = [
-                problem.moments.to_params(s.coef) for s in choice.best.fit.solutions[1:]
-            ]
-            indices = [np.pad(params, [(0, 0), (0, len(risk))]) for params in fits]
-    return Start(
-        encoding, risk, inputs, columns, line_of(linear, line), fold_lines, indices
-    )
+    by_fold = []
+    for k in range(folds):
+        train = rows.take(np.flatnonzero(rows.fold != k))
+        params = np.zeros_like(whole) if flat.all() else shrunken(train)[0]
+        by_fold.append(flattened(params, train))
+    return _Lines(flattened(whole, rows), by_fold, prob_varies)
+
+
+def _indices(
+    rows: Block, risks: int, objective: Objective, sampling: Sampling, folds: int
+) -> list[Array] | None:
+    """Fit each fold's profit-aligned line; None unless a finite sigma is chosen."""
+    # Without the risk, which the trees have already, and which is not linear.
+    design = rows.design[: len(rows.design) - risks]
+    problem = _problem(replace(rows, design=design), objective)
+    choice = choose_sigma(LinearFamily(problem, folds), Search(folds=folds), sampling)
+    if choice is None or math.isinf(choice.best.sigma):
+        return None
+    fits = [problem.moments.to_params(s.coef) for s in choice.best.fit.solutions[1:]]
+    return [np.pad(params, [(0, 0), (0, risks)]) for params in fits]

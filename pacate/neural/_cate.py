@@ -112,6 +112,15 @@ class NeuralCATE(BaseModel):
         eval_env: EvalEnv = 0,
         **keywords: Unpack[NetworkKeywords],
     ) -> Self:
+        """Build the model from a formula and a frame.
+
+        The arguments are those of :meth:`pacate.ProfitAlignedCATE.from_formula`, and
+        the keywords those of the class.
+
+        Returns
+        -------
+        NeuralCATE
+        """
         call = FormulaCall(formula, data, capture_scope(eval_env))
         return cls._from_call(call, subset, keywords)
 
