@@ -181,8 +181,9 @@ class BaseResults(AverageEffects):
         holdout : DataFrame or array, optional
             Other rows of an experiment, with the columns that the model was given.
             Without one, the fit is cross-validated, with any choice of sigma
-            repeated inside each fold. On a Dask DataFrame the profits are exact, and
-            the curves take rows of nearly the same rank as tied.
+            repeated inside each fold, and variances are doubled. On a Dask DataFrame
+            the profits are exact, and the curves take rows of nearly the same rank as
+            tied.
         budget, share : float, optional
             Value the list that ``recommend`` gives under these limits, with any tie at
             its end shared. The budget is for the ``nobs`` rows used, so scale a

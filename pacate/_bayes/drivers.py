@@ -152,19 +152,24 @@ def _driver(
     size = mean / present
     se = np.sqrt(max((variance + mean**2) / present - size**2, 1e-300))
     z = size / se
-    # The dense part has a little of these inputs too.
+    # The dense part has a little of these inputs too. That belongs in the size shown,
+    # but is no evidence for this driver, so z leaves it out.
     inputs = fit.candidates[group[0]].inputs
     own = np.array([{piece.input for piece in f} == inputs for f in fit.features])
     for part in posterior.dense:
         own_mean, own_variance = part.moments(contrast * own)
         size += own_mean
         se = np.sqrt(se**2 + max(own_variance, 0))
+    # If the dense part has turned the sign, this falls below half of ``present``.
     probability = present * special.ndtr(z * np.copysign(1, size))
     return Driver(words, float(probability), float(size), float(se), comparison, inputs)
 
 
 def _dense(fit: Fit, part: Part) -> Driver:
-    """Measure the dense part by the standard deviation that it adds, over draws."""
+    """Measure the dense part by the standard deviation that it adds, over draws.
+
+    It has no sign, so its probability is of presence alone: 0.4 before any data.
+    """
     present = float(part.chance.sum())
     rng = np.random.default_rng(0)
     chances = part.chance[0] + 1e-300

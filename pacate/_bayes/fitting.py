@@ -100,7 +100,7 @@ def fit_trial(
         found = _search(contrast(arm), arm, pieces, baseline, indexed)
         if population is not None:
             found = _on_all_rows(found, population, baseline.folds, arm)
-        return _settle(found, own)
+        return _settle(found)
 
     arms = [fit_arm(arm) for arm in range(1, len(rows.cost) + 1)]
     return TrialFit(baseline, arms, own)
@@ -230,7 +230,7 @@ def _on_all_rows(
     return found._replace(fit=found.fit and sums.posterior(found.fit), level=sums.level)
 
 
-def _settle(found: _Found, own: int) -> ArmFit:
+def _settle(found: _Found) -> ArmFit:
     """Keep any index only if it clearly helps, prune, and add the level."""
 
     def with_level(variation: FeatureSum) -> ArmFit:
@@ -240,7 +240,7 @@ def _settle(found: _Found, own: int) -> ArmFit:
     if (fit := found.fit) is None:
         return with_level(FeatureSum.of(0, [], np.empty(0)))
     most = max(_MOST_STORED // len(found.contrast.rows.cost), _FEWEST_STORED)
-    plain = fit if found.line is None else fit.without(own + 1, own)
+    plain = fit if found.line is None else fit.without(fit.prior.index_input)
     if not fit.clearly_beats(plain):
         return with_level(pruned(plain, most))._replace(plain=plain)
     return with_level(pruned(fit, most))._replace(

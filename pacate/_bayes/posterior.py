@@ -1,9 +1,10 @@
 """The posterior of how an effect varies, from sums alone.
 
 The effect is a sum of parts. Each part is absent, or is one of its options at one of a
-few prior sizes. Given the other parts, its posterior is exact. Updating each in turn,
-against the others' means, is the variational algorithm of SuSiE (Wang, Sarkar,
-Carbonetto and Stephens, 2020).
+few prior sizes. Given the other parts, its posterior has a closed form, if the scores
+are normal with their sandwich variances. Updating each in turn, against the others'
+means, is the variational algorithm of SuSiE (Wang, Sarkar, Carbonetto and Stephens,
+2020). With ``comparable`` and ``_single_prior``, the evidence is only approximate.
 
 All features are centred and have a standard deviation of 1, so a size is the standard
 deviation that a part adds to the effect.

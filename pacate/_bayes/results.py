@@ -51,6 +51,7 @@ class BayesianResults(BaseResults):
         ``probability`` is that the driver is there, with the sign shown. ``size`` is
         the difference that it makes to the effect, for the rows in ``comparison``.
         ``se``, and the 95% interval ``lower`` to ``upper``, are given that it is there.
+        "A little of every column" has no sign, and 0.4 is its probability beforehand.
     left_out : dict
         For each column that was not used, the reason.
     nobs : int
@@ -239,12 +240,12 @@ class BayesianResults(BaseResults):
 
 
 def _drivers(arm: ArmFit, wording: Wording, own: int) -> list[Driver]:
-    """List the columns' drivers, after any index, which would stand in for them all."""
+    """List any index, and then the drivers of the fit without it."""
     if arm.plain is None:
         return []
     # The baseline is fitted to all arms, so it holds a part of any strong effect. That
     # helps to predict it, but would credit the baseline with what the columns do.
-    by_columns = arm.plain.without(own, own)
+    by_columns = arm.plain.without(arm.plain.prior.baseline)
     named = arm.plain if arm.plain.clearly_beats(by_columns) else by_columns
     drivers = find_drivers(named, wording, own)
     if arm.indexed is None:

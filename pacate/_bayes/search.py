@@ -60,12 +60,14 @@ class Fit(NamedTuple):
         posterior = fit_posterior(model, _own_lines(self.candidates, self.prior.own))
         return self._replace(mean=mean, sd=sd, model=model, posterior=posterior)
 
-    def without(self, j: int, own: int) -> Fit:
+    def without(self, derived_input: int) -> Fit:
         """Fit again, with no candidate that uses one of the derived inputs."""
-        model = self.model.among(np.array([j not in c.inputs for c in self.candidates]))
+        model = self.model.among(
+            np.array([derived_input not in c.inputs for c in self.candidates])
+        )
         if not model.prior.any():
             return self
-        posterior = fit_posterior(model, _own_lines(self.candidates, own))
+        posterior = fit_posterior(model, _own_lines(self.candidates, self.prior.own))
         return self._replace(model=model, posterior=posterior)
 
     def clearly_beats(self, simpler: Fit) -> bool:
@@ -102,6 +104,15 @@ class Prior(NamedTuple):
     sizes: Sizes
     shape: RiskShape | None
     own: int  # the number of the caller's inputs; the baseline comes next
+
+    @property
+    def baseline(self) -> int:
+        """The place of the baseline among the inputs."""
+        return self.own
+
+    @property
+    def index_input(self) -> int:
+        return self.own + 1
 
 
 def fit_variation(

@@ -38,7 +38,8 @@ from pacate.exceptions import NotApplicableError
 def widened(means: Means, source: str) -> Means:
     """Double the covariance of estimates that come from cross-validation."""
     # Each fold trains the others' rules, so the folds' estimates are correlated.
-    # Their covariances add at most as much again as their variances.
+    # A rule that is nearly linear in its training rows ties the folds only in pairs.
+    # Their covariances then add at most as much again as their variances.
     factor = 2 if source == "cross-validation" else 1
     return replace(means, cov=factor * means.cov)
 

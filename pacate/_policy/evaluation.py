@@ -215,11 +215,18 @@ class Evaluation(RankingMixin):
 
             V(d) = E[Y*_d(X) - c_d(X)]
 
-        which is the doubly robust value of Dudik, Langford and Li (2011).
+        which is the doubly robust value of Dudik, Langford and Li (2011). Under a
+        limit with the shadow price p, of which a row uses s, the row's influence is::
+
+            d (Y* - c) - V - p (s - E[s])
+
+        ``forecast.list_rows`` gives the last term, as ``displaced``. ``estimate_means``
+        then allows for estimated shares, weights and clusters.
         """
         names = ["rule vs none"]
         for name in self._blanket_names:
             names += [f"{name} vs none", f"rule vs {name}"]
+        with_rule = np.array([name.startswith("rule") for name in names])
 
         def values(block: ListedRows) -> RowValues:
             def contrasts(by_arm: Array) -> Array:
@@ -229,13 +236,12 @@ class Evaluation(RankingMixin):
 
             shift = contrasts(block.cost)
             if block.displaced is not None:
-                shift[::2] += block.displaced  # a blanket policy displaces no one
+                shift[with_rule] += block.displaced  # a blanket policy displaces no one
             return linear_in_ystar(block, contrasts, shift)
 
         means = estimate_means(self._rows, values, self._info.sampling)
         # A blanket policy learns nothing from the other folds.
-        blanket = np.arange(len(names)) % 2 == 1
-        se = np.where(blanket, means.se, self._widen(means).se)
+        se = np.where(with_rule, self._widen(means).se, means.se)
         return Estimate(pd.Series(means.mean, names), pd.Series(se, names), means.df)
 
     def _profit(self) -> Estimate:

@@ -125,7 +125,9 @@ def shadow_price(
     """Return the gain from a slightly longer list, per unit of the limit that it uses.
 
     It is None if a looser limit buys nothing more. The fewer units are ``listed``, the
-    further apart the two lists must be for their difference to mean anything.
+    further apart the two lists must be for their difference to mean anything: the noise
+    of this central difference falls as (listed * step) ** -0.5, and its bias with the
+    step, so any exponent between 0 and -1 removes both. Errors treat it as known.
     """
     step = max(listed, 1) ** -0.25
 
@@ -165,14 +167,15 @@ def list_rows(
         # The budget set the order of purchase, but the places ran out first.
         binding = "share"
         price = price_of("share")
-    cutoff_gain = price or 0.0
+    gain_per_use = price or 0.0
     mean_use = totals.use(binding) / info.nobs
 
     def with_displaced(block: ListedRows) -> ListedRows:
         use = block.listed.sum(axis=0)
         if binding == "budget":
             use = block.on_list(block.price)
-        return replace(block, displaced=cutoff_gain * (use - mean_use))
+        # Its mean is 0, so it moves the standard error and never the value.
+        return replace(block, displaced=gain_per_use * (use - mean_use))
 
     return Listed(listed.blocks.map(with_displaced), limits, binding)
 

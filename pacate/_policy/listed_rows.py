@@ -59,7 +59,8 @@ class ListedRows(Block):
     # (treated arms, rows): the part of the row that gets each arm. It is 0 or 1, but
     # in a tie that the list shares.
     portion: Array | None = None
-    displaced: Array | None = None  # the gain that a row takes from the others
+    # Under a limit, its shadow price times the row's use of it, less the mean of that.
+    displaced: Array | None = None
     outcomes: Array | None = None  # (2, all arms, rows): the fields of ArmOutcomes
 
     @property
