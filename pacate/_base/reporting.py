@@ -7,11 +7,12 @@ import textwrap
 import warnings
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pacate._base.averages import AverageEffects
 from pacate._base.call import _text
+from pacate._checks.result import Checks
 from pacate._frames import columns as col
 from pacate._page import report as page
 from pacate._page.document import Paragraph, Part, Picture, percent
@@ -21,15 +22,26 @@ from pacate._report.covariate import sample_places
 from pacate._typing import Data, Keywords, Lazy, PerArm
 from pacate.exceptions import DataWarning, NotApplicableError
 
-if TYPE_CHECKING:
-    from pacate._base.results import BaseResults
-
 _PLOTTED_COLUMNS = 2
 _DASK_ROWS = 50_000  # on which to describe the rule
 
 
+class Reportable(AverageEffects):
+    """What a report asks of results, beyond their rule and their averages."""
+
+    def checks(self) -> Checks:
+        raise NotImplementedError
+
+    def _reasons(self) -> list[Part]:
+        """Return a table of what the effect varies with."""
+        return []
+
+    def _fitting_call(self) -> str:
+        return ".fit()"
+
+
 def report_on_arms(
-    res: BaseResults,
+    res: Reportable,
     found: Evaluation,
     holdout: Data | None,
     limits: Keywords,
@@ -70,7 +82,7 @@ def report_on_arms(
     return page.write_report(findings)
 
 
-def _hidden_confounding(res: BaseResults, found: Evaluation) -> list[Part]:
+def _hidden_confounding(res: Reportable, found: Evaluation) -> list[Part]:
     settings = found._info.outcome_settings
     if settings.propensity_model is None or settings.has_takeup:
         return []
@@ -103,7 +115,7 @@ def _quietly() -> Iterator[None]:
 
 
 def _rule_in_words(
-    res: BaseResults,
+    res: Reportable,
     found: Evaluation,
     holdout: Data | None,
     limits: Keywords,
@@ -117,8 +129,9 @@ def _rule_in_words(
         ).compute()
         if limits["budget"] is not None:
             limits["budget"] *= len(holdout) / found._info.total
-    parts = page.rule_in_words(res.explain(holdout, cost=cost, **limits))
-    if holdout is None:
+    explanation = res.explain(holdout, cost=cost, **limits)
+    parts = page.rule_in_words(explanation)
+    if holdout is None and abs(explanation._share - found.share) > 0.01:
         note = (
             "This is the rule fitted to all the rows. The figures above are for its "
             f"refits on parts of them, which treat {percent(found.share)}."
@@ -127,7 +140,7 @@ def _rule_in_words(
     return parts
 
 
-def _leading_columns(res: BaseResults) -> list[str]:
+def _leading_columns(res: Reportable) -> list[str]:
     """Return the columns whose shuffling moves the predictions most, to be plotted."""
     try:
         rows = res._experiment_for("report").given_rows("report")
@@ -150,7 +163,7 @@ def _leading_columns(res: BaseResults) -> list[str]:
     return [name for name in leading if changes[name] > 0.1 * largest]
 
 
-def reproducing_call(res: BaseResults, holdout: Data | None, limits: Keywords) -> str:
+def reproducing_call(res: Reportable, holdout: Data | None, limits: Keywords) -> str:
     model = res.model
     name = type(model).__name__
     start = (

@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pacate._backends.blocks import ArrayBlocks, Block
-from pacate._base.averages import AverageEffects
 from pacate._base.cross_validation import (
     costs_of_fitted_rows,
     predict_out_of_fold,
     rows_in_folds,
 )
 from pacate._base.model import BaseModel
-from pacate._base.reporting import report_on_arms
+from pacate._base.reporting import Reportable, report_on_arms
 from pacate._checks.codes import numeric_ranges
 from pacate._checks.holdout import Sketch, check_new_rows
 from pacate._checks.result import Check, Checks, failures, issue
@@ -31,7 +30,6 @@ from pacate._inference.diagnostics import Diagnostic
 from pacate._inference.overlap import Overlap
 from pacate._io.rule_json import write_rule
 from pacate._outcomes.sample_stats import Range
-from pacate._page.document import Part
 from pacate._page.report import Report
 from pacate._policy.allocation import Limits
 from pacate._policy.effects import Effects, Rule
@@ -47,7 +45,7 @@ from pacate._util import check_count, progress_bar
 from pacate.exceptions import DataError
 
 
-class BaseResults(AverageEffects):
+class BaseResults(Reportable):
     """A rule together with the experiment that it was fitted to."""
 
     _cautions: tuple[Diagnostic, ...] = ()  # the warnings that summaries repeat
@@ -341,13 +339,6 @@ class BaseResults(AverageEffects):
         )
         limits = {"budget": budget, "share": share}
         return report_on_arms(self, found, holdout, limits, keywords)
-
-    def _reasons(self) -> list[Part]:
-        """Return a report's table of what the effect varies with."""
-        return []
-
-    def _fitting_call(self) -> str:
-        return ".fit()"
 
     def overlap(self) -> Overlap:
         """Report the range of the propensities and the balance of the controls.

@@ -19,7 +19,6 @@ from pacate._outcomes.sample_stats import fewest_clusters
 from pacate._policy.allocation import Limits
 from pacate._policy.effects import Effects
 from pacate._policy.evaluation import Evaluation
-from pacate._policy.evaluation_summary import profit_notes, profit_tables
 from pacate._policy.forecast import list_rows
 from pacate._policy.listed_rows import ListedRows
 from pacate._report.experiment import by_arm_items, experiment_items, experiment_notes
@@ -120,8 +119,8 @@ class StagedResults(BaseResults):
         if self._shares is not None:
             items += by_arm_items("Share recommended", self._shares[1:], self._info)
         if held_out is not None:
-            tables = profit_tables(held_out, alpha)
-            notes = profit_notes(held_out, alpha)
+            tables = held_out._tables(alpha)
+            notes = held_out._notes(alpha)
         return Summary(
             title,
             [ItemTable(items), FigureTable(stages, "sigma"), *tables],

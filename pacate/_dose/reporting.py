@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pacate._backends.blocks import sum_by_code
-from pacate._base.reporting import reproducing_call
+from pacate._base.reporting import Reportable, reproducing_call
 from pacate._dose.curves import Spline
 from pacate._dose.evaluation import DoseEvaluation
 from pacate._dose.rows import CurveRows
@@ -18,9 +19,6 @@ from pacate._page.decision import Choice, Option
 from pacate._page.document import Grid, Paragraph, percent, rounded
 from pacate._page.options import NOTHING, profit_units, row_of
 from pacate._typing import Array, Data, Keywords
-
-if TYPE_CHECKING:
-    from pacate._dose.results import DoseResults
 
 
 def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Means:
@@ -44,22 +42,29 @@ def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Mea
     return means_of(rows, np.vstack([lowest, lowest + effects]), sampling)
 
 
+class Doses(NamedTuple):
+    """What a rule for doses gives the rows of a report."""
+
+    given: pd.Series
+    lowest: float
+    plot: Callable[..., object] | None  # draws the response on the axes ``ax``
+
+
 def report_on_doses(
-    res: DoseResults,
+    res: Reportable,
     found: DoseEvaluation,
     holdout: Data | None,
-    budget: float | None,
+    doses: Doses,
     keywords: Keywords,
 ) -> page.Report:
     profits = found._profits
     name = res._info.treatment_name
-    lowest = res._effects.candidates[0]
     rule = row_of(profits, "rule vs lowest dose")
     single = rounded(found.best_single_dose)
     same = f"Give everyone the {name} {single}"
-    if budget is not None:
+    if keywords["budget"] is not None:
         same = f"Give rows at random a {name} that averages {single}"
-    least = f"Give everyone the lowest {name}, {rounded(lowest)}"
+    least = f"Give everyone the lowest {name}, {rounded(doses.lowest)}"
     mean = rounded(found.mean_dose)
     own = f"Give each row the {name} that the rule picks, {mean} on average"
     options = [
@@ -72,14 +77,7 @@ def report_on_doses(
         ),
         Option("The rule", f"{own}, at a cost of {rounded(found.spend)}", rule),
     ]
-    terms = {key: keywords.get(key) for key in ("cost", "menu")}
-    doses = res.recommend(holdout, budget=budget, rng=0, **terms)
-    curve = []
-    own_terms = all(value is None for value in terms.values())  # which the plot shows
-    if own_terms and (holdout is not None or res.model._experiment is not None):
-        curve = page.picture(
-            lambda ax: res.plot_response(holdout, ax=ax), "Profit by dose"
-        )
+    curve = [] if doses.plot is None else page.picture(doses.plot, "Profit by dose")
     note = Paragraph(f"Doing nothing here means the lowest {name}.", "small")
     findings = page.Findings(
         info=res._info,
@@ -87,10 +85,13 @@ def report_on_doses(
         source=found.source,
         choice=Choice(options, found.nobs, None, profit_units(res._info)),
         curve=[note, *curve, *page.unless_plotted()],
-        who=[_doses_given(name, doses, res._rows(holdout).counts()), *res._reasons()],
+        who=[
+            _doses_given(name, doses.given, res._rows(holdout).counts()),
+            *res._reasons(),
+        ],
         checks=[res.checks(), found.checks()],
         limits=[],
-        call=reproducing_call(res, holdout, {"budget": budget, **keywords}),
+        call=reproducing_call(res, holdout, keywords),
     )
     return page.write_report(findings)
 

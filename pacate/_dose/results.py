@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypedDict, Unpack
 
 import numpy as np
@@ -28,7 +28,7 @@ from pacate._dose.curves import Spline
 from pacate._dose.effects import DoseCost
 from pacate._dose.evaluation import NO_SENSITIVITY, DoseEvaluation, inspect_holdout
 from pacate._dose.experiment import dosed_rows, in_ranges
-from pacate._dose.reporting import outcomes_by_dose, report_on_doses
+from pacate._dose.reporting import Doses, outcomes_by_dose, report_on_doses
 from pacate._dose.rows import ONE_COST, DosedRows, curve_rows, dose_items
 from pacate._dose.rule import DoseRule, price_of
 from pacate._dose.valuation import Part, Valuation
@@ -56,7 +56,7 @@ from pacate._policy.listed_rows import Sizes
 from pacate._report import plots
 from pacate._report.experiment import experiment_notes
 from pacate._report.tables import FigureTable, ItemTable, Summary
-from pacate._typing import Array, Axes, Columns, Data, Figure, PerRow, Scope
+from pacate._typing import Array, Axes, Columns, Data, Figure, Keywords, PerRow, Scope
 from pacate._util import check_count, refused
 from pacate.exceptions import NotApplicableError
 
@@ -219,7 +219,19 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             Its ``"all"`` means one dose for all, and its ``"none"`` the lowest.
         """
         found = self.evaluate(holdout, budget=budget, progress=progress, **keywords)
-        return report_on_doses(self, found, holdout, budget, keywords)
+        given: Keywords = {"budget": budget, **keywords}
+        terms = {name: given.get(name) for name in ("cost", "menu")}
+        # The plot shows the model's own cost and doses.
+        own_terms = all(value is None for value in terms.values())
+        has_rows = holdout is not None or self.model._experiment is not None
+        doses = Doses(
+            given=self.recommend(holdout, budget=budget, rng=0, **terms),
+            lowest=self._effects.candidates[0],
+            plot=partial(self.plot_response, holdout)
+            if own_terms and has_rows
+            else None,
+        )
+        return report_on_doses(self, found, holdout, doses, given)
 
     def get_prediction(  # type: ignore[override]
         self,

@@ -39,8 +39,7 @@ from pacate._outcomes.sample_stats import fewest_clusters, refuse_one_cluster
 from pacate._pickling.state import public
 from pacate._policy.allocation import Limits
 from pacate._policy.basket import Binding
-from pacate._policy.curves import RankingMixin
-from pacate._policy.evaluation_summary import summarize
+from pacate._policy.evaluation_summary import SummaryMixin
 from pacate._policy.forecast import Listed, check_list_is_blind
 from pacate._policy.listed_rows import ListedRows
 from pacate._policy.pairing import pair_rows
@@ -58,7 +57,7 @@ from pacate.exceptions import DataError, NotApplicableError
 
 
 @public("pacate.results")
-class Evaluation(RankingMixin):
+class Evaluation(SummaryMixin):
     """What a rule's list earns.
 
     Profits are per row, net of cost, and relative to treating no one. With
@@ -411,7 +410,7 @@ class Evaluation(RankingMixin):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Return the profits, ranking and calibration as a printable summary."""
-        return summarize(self, alpha)
+        return self._summary(alpha)
 
     def plot(self, kind: str = "profit", *, ax: Axes | None = None) -> Figure:
         """Draw a curve with its 95% band, or observed against predicted effects.

@@ -103,6 +103,7 @@ class Explanation:
         self.profit_kept = float(kept / full) if full > 0 else math.nan
         treated = decisions.treats @ decisions.portion
         self.profile = _profile(frame, discrete, treated, weights)
+        self._share = float(np.average(treated, weights=weights))
         self._headline = _headline(votes.sum(axis=1) / weights.sum(), decisions)
         self._blanket = np.count_nonzero(votes.any(axis=1)) == 1
 
