@@ -69,6 +69,7 @@ def test_constant_odds_need_no_evidence():
     assert error(res, data, truth) < 0.7 * truth.std()
 
 
+@pytest.mark.slow
 def test_no_driver_is_claimed_from_noise_and_intervals_cover():
     claims, covered = 0, []
     for seed in range(20):
@@ -80,6 +81,7 @@ def test_no_driver_is_claimed_from_noise_and_intervals_cover():
     assert claims <= 2 and np.mean(covered) > 0.9
 
 
+@pytest.mark.slow
 def test_cluster_noise_is_not_a_driver():
     rng, data = np.random.default_rng(0), trial(12_000)
     shock, size = rng.normal(size=(2, 60))[:, data.store]
@@ -123,6 +125,7 @@ def test_a_margin_multiplies_the_effect_row_by_row():
 
 
 @pytest.mark.parametrize("modelled", [None, "linear"])
+@pytest.mark.slow
 def test_takeup(modelled):
     rng, data = np.random.default_rng(0), trial(12_000)
     chance = np.where(data.region == "north", 0, 0.2 + 0.6 * (data.week > 19))
@@ -163,6 +166,7 @@ def test_weights_say_whose_effect_is_meant():
     close(bayesian(data, "y ~ x + z", weights="weight").predict().mean(), 0.9, 0.04)
 
 
+@pytest.mark.slow
 def test_a_table_of_counts_gives_what_its_rows_give():
     data = trial(30_000).assign(x=lambda d: d.x.round().clip(-1, 1))
     data["y"] = 1 * (data.y > 1)
@@ -232,6 +236,7 @@ def test_a_damaged_file_is_refused(data, tmp_path, path, value):
         pacate.load(file)
 
 
+@pytest.mark.slow
 def test_a_columns_gaps_do_not_hide_its_step():
     for seed in range(6):
         data = planted(lambda d: 3.0 * (d.z > d.z.median()), 3000, seed)
@@ -241,6 +246,7 @@ def test_a_columns_gaps_do_not_hide_its_step():
         assert drivers.probability.iloc[0] > 0.99 and drivers["size"].iloc[0] > 2
 
 
+@pytest.mark.slow
 def test_a_flat_baseline_is_not_given_an_exact_size():
     excluded = 0
     for seed in range(10):

@@ -22,6 +22,7 @@ SPLINE = {"response": "spline", "sigma": np.inf}
 
 @pytest.mark.filterwarnings("ignore::pacate.exceptions.InferenceWarning")
 @pytest.mark.parametrize("formula", ["y ~ x_risk", "y ~ x_province"])
+@pytest.mark.slow
 def test_the_average_effect_does_not_move_with_the_formula(data_folder, formula):
     data = pd.read_csv(data_folder / "trials" / "credit_rate_dose.csv.gz")
     design = {"dose": "dose", "strata": "block", "cost": 0, **SPLINE}
@@ -145,6 +146,7 @@ def test_augment():
     close(found["rank"], found.x.rank(ascending=False))
 
 
+@pytest.mark.slow
 def test_a_forecast_under_a_budget():
     res, holdout = dose_model(dosed()).fit(), dosed(20_000, 1)
     dose, found = (

@@ -147,6 +147,7 @@ def test_single_precision_gives_the_same_path(design, monkeypatch):
 
 
 @pytest.mark.parametrize("noise", [0.1, 3])
+@pytest.mark.slow
 def test_the_path_from_a_sample_is_that_of_all_rows(noise, monkeypatch):
     data = make_simple(270_000, rng=0, noise=noise)
     built = model(data, "y ~ x", propensity=0.5)

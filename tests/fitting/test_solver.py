@@ -73,6 +73,7 @@ def test_an_ill_conditioned_design_agrees_with_qr(data, sigma):
 
 
 @pytest.mark.parametrize("sigma", [0.5, "cv"])
+@pytest.mark.slow
 def test_many_rows_give_one_answer_on_any_number_of_threads(sigma):
     data, fits = make_simple(270_001, rng=0), []
     for threads in (1, 2):
@@ -161,6 +162,7 @@ def test_ridge_divides_the_objective_by_the_peak(data):
 @pytest.mark.parametrize(
     ("make", "least"), [(make_simple, 0.440), (make_complex, 0.315)]
 )
+@pytest.mark.slow
 def test_default_profit_on_the_papers_designs(make, least):
     test, profits, errors = make(400_000, rng=1000), [], []
     formula = "y ~ " + " + ".join(test.filter(like="x"))

@@ -67,6 +67,7 @@ def frame(seed, gaps, index):
     st.booleans(),
     st.sampled_from(["plain", "shuffled", "text"]),
 )
+@pytest.mark.slow
 def test_generated_formulas_give_patsys_design(draw, seed, gaps, index):
     # Patsy learns states before dropping rows, which is a listed difference.
     factors = st.sampled_from(STATELESS if gaps else STATELESS + STATEFUL)

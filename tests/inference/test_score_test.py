@@ -74,6 +74,7 @@ def few_clusters(rng):
 
 @pytest.mark.filterwarnings("ignore:Some arm has no row")
 @pytest.mark.parametrize("design", [rare_levels, few_clusters])
+@pytest.mark.slow
 def test_the_size_holds_where_walds_does_not(design):
     rng, pvalues = np.random.default_rng(0), []
     for _ in range(200):

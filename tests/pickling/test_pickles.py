@@ -22,6 +22,7 @@ from pacate.exceptions import FormatError
 
 ROOT = Path(__file__).parents[2]
 RELEASES = ["4cf552a", "1bfe839"]
+NOW = pytest.param("now", marks=pytest.mark.slow)
 LINEAR = ["default", "clusters", "adjusted", "arrays", "diverged", "arms"]
 
 # The cases warn on purpose: one diverges, and the network stops early.
@@ -65,13 +66,13 @@ def written(tmp_path_factory):
     return by
 
 
-@pytest.fixture(params=[*RELEASES, "now"])
+@pytest.fixture(params=[*RELEASES, NOW])
 def load(request, written):
     folder = written(request.param)
     return lambda name: pickle.loads((folder / name).read_bytes())
 
 
-@pytest.fixture(params=[*RELEASES[1:], "now"])
+@pytest.fixture(params=[*RELEASES[1:], NOW])
 def later(request, written):
     return written(request.param)
 
@@ -163,6 +164,7 @@ def test_a_rule_and_a_subclass(load):
 
 
 @pytest.mark.parametrize("release", [*RELEASES, "now"])
+@pytest.mark.slow
 def test_a_new_process_needs_only_pickle(written, release):
     paths = sorted(written(release).glob("*-rule.pickle"))
     paths.insert(0, written(release) / "default.pickle")

@@ -191,6 +191,7 @@ def test_nor_their_bootstrap():
     close(res.model.fit(cov_type="bootstrap").bse.z, res.bse.z, 0.25)
 
 
+@pytest.mark.slow
 def test_candidates_are_not_the_population():
     res = fit(uniform(2000, "y = w * (1 + z) + 3 * e"), "y ~ z")
     people = uniform(60_000, "y = 0", 1)

@@ -117,6 +117,7 @@ def test_the_random_list_has_the_same_spend_or_share(res, limits):
     assert list(found.table.index) == ["rule vs none", "all vs none", "rule vs all"]
 
 
+@pytest.mark.slow
 def test_its_error_is_that_of_the_jackknife():
     holdout = trial(150, 1)
 
