@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import operator
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.wrapper import ResultsWrapper
 
+from pacate._pickling.state import public
 from pacate.exceptions import NotApplicableError
 
 
@@ -18,6 +18,7 @@ def stack(res: Any, name: str) -> pd.Series:
     return pd.Series(values, res.model.data.param_names)
 
 
+@public("pacate.results")
 class StackedResults(ResultsWrapper):
     """A view of results for ``summary_col``, Stargazer and maketables.
 
@@ -46,9 +47,6 @@ class StackedResults(ResultsWrapper):
         if name.startswith("_"):
             raise AttributeError(name)
         return getattr(self._results, name)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        return operator.methodcaller("stacked"), (self._results,)
 
     def __repr__(self) -> str:
         return f"<Stacked view of {self._results!r}>"

@@ -167,6 +167,7 @@ NEWER = {
         lambda _: model(rows().assign(x=lambda d: d.x.mask(d.z > 2.9))).checks(),
         lambda checks: repr(checks),
     ),
+    "stacked": (lambda _: arms().stacked(), lambda view: view.conf_int()),
     "sketched": (sketched, lambda res: res.evaluate(rows()[:700].reset_index()).source),
     "bayesian": (
         lambda _: bayesian(),
