@@ -78,17 +78,7 @@ def issue(cautions: Iterable[Diagnostic]) -> tuple[Diagnostic, ...]:
 
 @public("pacate.results")
 class Checks:
-    """The health of a trial, as ``checks()`` returns it.
-
-    Attributes
-    ----------
-    table : DataFrame
-        A row for each check, with its ``status``, ``figure`` and ``message``. The
-        status is ``"ok"``; ``"note"``, if it is worth a look; or ``"failed"``, if the
-        estimates are probably wrong.
-    passed : bool
-        Whether none failed.
-    """
+    """The health of a trial, as ``checks()`` returns it."""
 
     def __init__(self, checks: Iterable[Check]) -> None:
         by_name: dict[str, Check] = {}
@@ -98,7 +88,11 @@ class Checks:
 
     @property
     def table(self) -> pd.DataFrame:
-        """A DataFrame with each check's ``status``, ``figure`` and ``message``."""
+        """A DataFrame with each check's ``status``, ``figure`` and ``message``.
+
+        The status is ``"ok"``; ``"note"``, if it is worth a look; or ``"failed"``, if
+        the estimates are probably wrong.
+        """
         rows = {c.name: (c.status, c.figure, c.message) for c in self._checks}
         columns = ["status", "figure", "message"]
         return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis(
