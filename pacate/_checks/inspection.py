@@ -15,13 +15,14 @@ from pacate._checks import rows
 from pacate._checks.arms import check_arms, check_balance
 from pacate._checks.codes import check_codes
 from pacate._checks.costs import check_cost_by_arm, check_cost_units
+from pacate._checks.hidden_clusters import check_hidden_clusters
 from pacate._checks.outcomes import (
     Clusters,
     OutcomeSummary,
     check_events,
     check_outliers,
 )
-from pacate._checks.result import FAILED, Check
+from pacate._checks.result import FAILED, OK, Check
 from pacate._data.experiment import Experiment
 from pacate._inference.average import takeup_only
 from pacate._inference.balance import Draw, arm_draw
@@ -72,7 +73,10 @@ class Inspection:
         )
         self._checks = [rows.check_dropped(info), rows.check_dropped_by_arm(info)]
         self._checks += [*others, *counts, codes, outliers, events]
-        self._checks += self.clusters.checks()
+        # Copies of rows share their arm too, and that is one fault.
+        copied = any(c.name == "repeated rows" and c.status != OK for c in others)
+        hidden = [] if copied else check_hidden_clusters(experiment)
+        self._checks += hidden or self.clusters.checks()
         self._checks += [] if takeup is None else _check_takeup(takeup)
 
     @staticmethod

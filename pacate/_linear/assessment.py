@@ -27,6 +27,7 @@ from pacate._inference.diagnostics import (
     fit_statistics,
 )
 from pacate._linear.base_model import BaseLinearModel
+from pacate._outcomes.mean_covariance import Sampling
 from pacate._pickling.state import pickled
 from pacate._typing import Array
 from pacate._util import warn
@@ -95,7 +96,7 @@ def assess_fit(
         diagnostic = replace(diagnostic, message=diagnostic.message + rare)
         warn(diagnostic.message, diagnostic.category)
     checks = inspection.checks(model._share_treated(fit_stats))
-    checks, advice = _allow_for_covariance(checks, covariance)
+    checks, advice = _allow_for_covariance(checks, covariance, model._info.sampling)
     cautions = issue([*failures(checks), *advice, *model._design_cautions()])
     return Fit(
         solution=solution,
@@ -112,10 +113,12 @@ def assess_fit(
 
 
 def _allow_for_covariance(
-    checks: list[Check], covariance: Covariance
+    checks: list[Check], covariance: Covariance, sampling: Sampling
 ) -> tuple[list[Check], list[Diagnostic]]:
     """Few clusters are no fault under CR2. Otherwise even a note must name it."""
     (clusters,) = (check for check in checks if check.name == "clusters")
+    if not sampling.all_in_clusters:  # the check then looks for clusters left unnamed
+        return checks, []
     if covariance.loadings or not covariance.clusters:
         return [c.as_note() if c is clusters else c for c in checks], []
     noted = clusters.status == NOTE
