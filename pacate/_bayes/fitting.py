@@ -89,6 +89,9 @@ def fit_trial(
         pieces_of_score(own, stored, baseline.out_of_fold, units, _BASELINE_KNOTS)
     )
     predicted = np.asarray(rows.baseline) if trial.adjusted else baseline.by_arm
+    folds = baseline.folds
+    if population is not None and rows.baseline is None:
+        folds = folds.with_levels_of(population.blocks)
 
     def contrast(arm: int) -> Contrast:
         found = _contrast(rows, predicted, baseline.out_of_fold, takeup, arm)
@@ -99,7 +102,7 @@ def fit_trial(
     def fit_arm(arm: int) -> ArmFit:
         found = _search(contrast(arm), arm, pieces, baseline, indexed)
         if population is not None:
-            found = _on_all_rows(found, population, baseline.folds, arm)
+            found = _on_all_rows(found, population, folds, arm)
         return _settle(found)
 
     arms = [fit_arm(arm) for arm in range(1, len(rows.cost) + 1)]

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from pacate._backends.blocks import Block
+from pacate._backends.blocks import Block, Blocks, sum_by_label
 from pacate._backends.threads import single_threaded_blas
 from pacate._outcomes.features import Feature, Features, FeatureSum
 from pacate._outcomes.linear_nuisance import controls_of
@@ -81,6 +81,7 @@ class FoldModels(NamedTuple):
     logistic: bool
     origin: float
     unit: float
+    levels: Array | None = None  # (strata, folds): added to the predicted outcomes
 
     def score(self, rows: Block) -> Array:
         """Return each row's score as a control, by the model without its fold."""
@@ -105,7 +106,29 @@ class FoldModels(NamedTuple):
         """Return (all arms, rows) predicted outcomes."""
         by_arm = score + self.arm_shifts(len(rows.cost) + 1)[rows.fold].T
         by_arm = special.expit(by_arm) if self.logistic else by_arm
-        return self.origin + self.unit * by_arm
+        by_arm = self.origin + self.unit * by_arm
+        if self.levels is None:
+            return by_arm
+        return by_arm + self.levels[rows.strata, rows.fold]
+
+    def with_levels_of(self, blocks: Blocks) -> FoldModels:
+        """Learn each stratum's level from all its rows, which a sample may lack."""
+        if not blocks.stratified:
+            return self
+        plain = self._replace(levels=None)
+
+        def cells(block: Block) -> _Cells:
+            return _cells(block, plain, plain.score(block))
+
+        totals = blocks.reduce(cells, _merged)
+        return self._replace(levels=_stratum_levels(totals, len(self.coefficients)))
+
+
+class _Cells(NamedTuple):
+    """Sums over the rows that share a stratum and a fold."""
+
+    codes: Array  # the stratum times the number of folds, plus the fold
+    sums: Array  # (cells, 3): weighted residuals, weights and units
 
 
 class _FoldSums(NamedTuple):
@@ -149,14 +172,14 @@ def fit_additive(rows: Block, categorical: Collection[int]) -> Baseline:
         )
     arms = len(rows.cost) + 1
     folds = FoldModels(columns, coefficients, logistic, float(origin), float(unit))
-    by_arm = folds.outcomes(rows, score)
     if rows.strata is not None:
-        by_arm += _stratum_levels(rows, rows.outcome - rows.own(by_arm), weights)
+        levels = _stratum_levels(_cells(rows, folds, score), len(coefficients))
+        folds = folds._replace(levels=levels)
     mean = coefficients.mean(axis=0)
     return Baseline(
         score=columns.as_sum(mean[0], mean[arms:]),
         out_of_fold=folds.ranking(rows, score),
-        by_arm=by_arm,
+        by_arm=folds.outcomes(rows, score),
         arm_shifts=folds.arm_shifts(arms).mean(axis=0),
         logistic=logistic,
         origin=float(origin),
@@ -324,14 +347,33 @@ def _by_relevance(
     return penalty
 
 
-def _stratum_levels(rows: Block, residual: Array, weights: Array) -> Array:
-    """Return the shrunken mean residual of each row's stratum in the other folds."""
-    strata = np.asarray(rows.strata)
-    fold = np.asarray(rows.fold)
-    cell = strata * (fold.max() + 1) + fold
-    total, size = (
-        np.bincount(strata, values)[strata] - np.bincount(cell, values)[cell]
-        for values in (weights * residual, weights)
-    )
+def _cells(rows: Block, models: FoldModels, score: Array) -> _Cells:
+    residual = rows.outcome - rows.own(models.outcomes(rows, score))
+    weights = rows.weigh(np.ones(len(rows)))
+    strata = np.asarray(rows.strata, dtype=np.int64)
+    codes = strata * len(models.coefficients) + np.asarray(rows.fold)
+    values = np.array([weights * residual, weights, rows.units])
+    return _Cells(*sum_by_label(codes, values))
+
+
+def _merged(first: _Cells, second: _Cells) -> _Cells:
+    codes = np.concatenate([first.codes, second.codes])
+    sums = np.concatenate([first.sums, second.sums])
+    return _Cells(*sum_by_label(codes, sums.T))
+
+
+def _stratum_levels(cells: _Cells, folds: int) -> Array:
+    """Return (strata, folds) shrunken mean residuals, each from the other folds."""
+    strata, fold = np.divmod(cells.codes, folds)
+    table = np.zeros((3, strata.max() + 1, folds))
+    table[:, strata, fold] = cells.sums.T
+    # The priors are numbers of units, whatever the scale of the weights.
+    own = table[:2] * table[2].sum() / table[1].sum()
+    own_total, own_size = own
+    total, size = own.sum(axis=2, keepdims=True) - own
+
+    def held_out_loss(level: Array) -> float:
+        return float(np.vdot(level, own_size * level - 2 * own_total))
+
     options = [0 * total, *(total / (size + prior) for prior in (1000, 100, 10, 1))]
-    return min(options, key=lambda level: weights @ (residual - level) ** 2)
+    return min(options, key=held_out_loss)

@@ -189,10 +189,11 @@ def _additive_from_sample(
 ) -> Blocks:
     """Fit the folds' models to a sample of a cluster's rows, and predict them all."""
     sample = blocks.gathered().rows
-    models = {"baseline": fit_additive(sample, categorical).folds}
+    folds = fit_additive(sample, categorical).folds
+    models = {"baseline": folds.with_levels_of(blocks)}
     if takeup:
-        taken = _takeup_as_outcome(sample)
-        models["takeup_baseline"] = fit_additive(taken, categorical).folds
+        folds = fit_additive(_takeup_as_outcome(sample), categorical).folds
+        models["takeup_baseline"] = folds.with_levels_of(blocks.map(_takeup_as_outcome))
 
     def predicted(block: Block) -> dict[str, Array]:
         return {name: m.outcomes(block, m.score(block)) for name, m in models.items()}

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import bayesian, close, raw_trial, three_arms, trial
+from helpers import bayesian, close, model, raw_trial, three_arms, trial
 
 dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
@@ -72,3 +72,28 @@ def test_several_arms_and_no_covariate(sampled):
         )
         close(lazy.predict(data).mean(), res.ate().value, 0, 0.01)
         assert (res.recommend(data) == lazy.recommend(data)).mean() >= 0.98
+
+
+def unlike_stores(rows):
+    """The stores differ by far more than the noise, and no column says so."""
+    data = trial(rows)
+    return data.assign(y=data.y + 3 * np.cos(data.store))
+
+
+@pytest.mark.parametrize("design", [{}, {"weights": "weight"}, {"takeup": "took"}])
+def test_the_additive_model_has_the_levels_of_strata(design):
+    data = unlike_stores(4000).eval("took = w * (week > store / 2)")
+    keywords = {"strata": "store", "outcome_model": "additive", **design}
+    res, lazy = (model(d, **keywords).fit() for d in (data, dd.from_pandas(data, 3)))
+    close(lazy.params, res.params, 1e-6)
+    close(lazy.bse, res.bse, 1e-6)
+
+
+@pytest.mark.parametrize("outcome_model", ["additive", None])
+def test_the_levels_of_strata_come_from_all_rows(sampled, outcome_model):
+    data = unlike_stores(12_000).sort_values("store")
+    keywords = {"strata": "store", "outcome_model": outcome_model}
+    res, lazy = (bayesian(d, **keywords) for d in (data, dd.from_pandas(data, 4)))
+    ours, theirs = (r.get_prediction(data) for r in (lazy, res))
+    close(ours.se_mean.mean(), theirs.se_mean.mean(), 0.25)
+    assert (res.recommend(data) == lazy.recommend(data)).mean() >= 0.98
