@@ -217,10 +217,7 @@ def _on_all_rows(
             predicted = folds.outcomes(block, score)
         if added_takeup is not None:
             (added,) = added_takeup(block.design)
-            by_arm = block.takeup_baseline
-            takeup = Takeup(
-                np.outer([0, 1], added) if by_arm is None else by_arm, added
-            )
+            takeup = Takeup(np.asarray(block.takeup_baseline), added)
         contrast = _contrast(block, predicted, folds.ranking(block, score), takeup, arm)
         if index is None:
             return contrast

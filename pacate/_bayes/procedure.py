@@ -13,7 +13,7 @@ from pacate._bayes.fitting import Population, Takeup, Trial, TrialFit, fit_trial
 from pacate._bayes.rows import in_outcome_units
 from pacate._data.experiment import ExperimentInfo
 from pacate._inference.first_stage import ExpectedTakeup
-from pacate._outcomes.additive import Baseline
+from pacate._outcomes.additive import Baseline, FoldModels
 from pacate._outcomes.cross_fitting import FOLDS, with_checked_folds
 from pacate._outcomes.features import FeatureModel, FeatureSum
 from pacate._typing import Array
@@ -68,11 +68,12 @@ def fit_rule(
     )
     with single_threaded_blas():
         expected = None
+        blocks = None if population is None else population.map(prepared)
         if takeup is not None:
-            takeup, expected = _fit_takeup(trial, takeup)
-        every = None
-        if population is not None:
-            every = Population(population.map(prepared), takeup)
+            takeup, expected, folds = _fit_takeup(trial, takeup)
+            if blocks is not None and rows.takeup_baseline is None:
+                blocks = _with_predicted_takeup(blocks, folds)
+        every = None if blocks is None else Population(blocks, takeup)
         fit = fit_trial(trial, expected, population=every)
     effects = replace(_as_model(fit), margin=margin, margin_input=margin_input)
     average = np.average(
@@ -81,7 +82,9 @@ def fit_rule(
     return Fitted(effects, takeup, fit, float(average), rows)
 
 
-def _fit_takeup(trial: Trial, average: ExpectedTakeup) -> tuple[ExpectedTakeup, Takeup]:
+def _fit_takeup(
+    trial: Trial, average: ExpectedTakeup
+) -> tuple[ExpectedTakeup, Takeup, FoldModels]:
     """Fit the offer's effect on take-up, just as that on an outcome."""
     rows = trial.rows
     taken = replace(
@@ -93,7 +96,19 @@ def _fit_takeup(trial: Trial, average: ExpectedTakeup) -> tuple[ExpectedTakeup, 
     )
     takeup = replace(average, model=_as_model(fit))
     by_arm = np.asarray(taken.baseline) if adjusted else fit.baseline.by_arm
-    return takeup, Takeup(by_arm, takeup(rows.design)[0])
+    return takeup, Takeup(by_arm, takeup(rows.design)[0]), fit.baseline.folds
+
+
+def _with_predicted_takeup(blocks: Blocks, folds: FoldModels) -> Blocks:
+    """Predict every row's take-up, by the models that were fitted to a sample."""
+    taken = blocks.map(lambda block: replace(block, outcome=np.asarray(block.takeup)))
+    models = folds.with_levels_of(taken)
+
+    def predicted(block: Block) -> Block:
+        by_arm = models.outcomes(block, models.score(block))
+        return replace(block, takeup_baseline=by_arm)
+
+    return blocks.map(predicted)
 
 
 def _as_model(fit: TrialFit) -> FeatureModel:

@@ -97,3 +97,13 @@ def test_the_levels_of_strata_come_from_all_rows(sampled, outcome_model):
     ours, theirs = (r.get_prediction(data) for r in (lazy, res))
     close(ours.se_mean.mean(), theirs.se_mean.mean(), 0.25)
     assert (res.recommend(data) == lazy.recommend(data)).mean() >= 0.98
+
+
+def test_takeup_without_an_offer_is_predicted_with_no_outcome_model(sampled):
+    data = trial(12_000).eval("took = 1 * (week < 24 + 14 * w)")
+    data["y"] += data.took * (data.tau + 3) - data.w * data.tau
+    keywords = {"takeup": "took", "outcome_model": None, "cost": 4.0}
+    res, lazy = (bayesian(d, **keywords) for d in (data, dd.from_pandas(data, 4)))
+    ours, theirs = (r.get_prediction(data) for r in (lazy, res))
+    close(ours.se_mean.mean(), theirs.se_mean.mean(), 0.25)
+    close(ours.predicted_mean.mean(), data.tau.mean() + 3, 0, 0.1)
