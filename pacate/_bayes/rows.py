@@ -24,7 +24,8 @@ def in_outcome_units(rows: Block, margin: Array | float) -> Block:
     rows = replace(rows, transformed=None, ipw_part=None, dstar=None)
     if rows.raw_outcome is None:
         return rows
-    divisor = np.where(np.equal(margin, 0), 1e-6 * np.abs(margin).max(), margin)
+    largest = np.abs(margin).max() or 1.0  # a whole partition can be worth nothing
+    divisor = np.where(np.equal(margin, 0), 1e-6 * largest, margin)
     return replace(
         rows,
         outcome=rows.raw_outcome,

@@ -107,3 +107,12 @@ def test_takeup_without_an_offer_is_predicted_with_no_outcome_model(sampled):
     ours, theirs = (r.get_prediction(data) for r in (lazy, res))
     close(ours.se_mean.mean(), theirs.se_mean.mean(), 0.25)
     close(ours.predicted_mean.mean(), data.tau.mean() + 3, 0, 0.1)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_partition_whose_margins_are_all_zero(sampled):
+    data = trial(12_000).eval("price = price * (week > 15)").sort_values("price")
+    frames = (data, dd.from_pandas(data.reset_index(drop=True), 4))
+    res, lazy = (bayesian(d, margin="price") for d in frames)
+    assert not lazy.recommend(data[data.price == 0]).any()
+    assert (res.recommend(data) == lazy.recommend(data)).mean() >= 0.98
