@@ -64,7 +64,7 @@ def test_a_sample_only_chooses_the_candidates(sampled, design):
 
 
 def test_several_arms_and_no_covariate(sampled):
-    data = three_arms(18_000).sort_values("w")
+    data = three_arms(18_000).sort_values("w", ignore_index=True)
     for formula in ("y ~ x + z + region", "y ~ 1"):
         res, lazy = (
             bayesian(d, formula, control="none")
@@ -91,7 +91,7 @@ def test_the_additive_model_has_the_levels_of_strata(design):
 
 @pytest.mark.parametrize("outcome_model", ["additive", None])
 def test_the_levels_of_strata_come_from_all_rows(sampled, outcome_model):
-    data = unlike_stores(12_000).sort_values("store")
+    data = unlike_stores(12_000).sort_values("store", ignore_index=True)
     keywords = {"strata": "store", "outcome_model": outcome_model}
     res, lazy = (bayesian(d, **keywords) for d in (data, dd.from_pandas(data, 4)))
     ours, theirs = (r.get_prediction(data) for r in (lazy, res))
@@ -116,3 +116,18 @@ def test_a_partition_whose_margins_are_all_zero(sampled):
     res, lazy = (bayesian(d, margin="price") for d in frames)
     assert not lazy.recommend(data[data.price == 0]).any()
     assert (res.recommend(data) == lazy.recommend(data)).mean() >= 0.98
+
+
+def test_a_file_sorted_by_arm(sampled, monkeypatch):
+    # An index is fitted to the sample, and would hide how well the sums agree.
+    monkeypatch.setattr("pacate._bayes.fitting.fit_index", lambda *_: None)
+    data = trial(24_000).sort_values("w", ignore_index=True)
+    frame = dd.from_pandas(data, 4)
+    assert not frame.partitions[0].w.any().compute()
+    res, lazy = (bayesian(d) for d in (data, frame))
+    new = trial(5000, 1)
+    assert (res.recommend(new) == lazy.recommend(new)).mean() >= 0.98
+    ours, theirs = (r.get_prediction(new) for r in (lazy, res))
+    close(ours.se_mean.mean(), theirs.se_mean.mean(), 0.25)
+    gap = ours.predicted_mean - theirs.predicted_mean
+    assert np.sqrt(np.mean(gap**2)) < theirs.se_mean.mean()
