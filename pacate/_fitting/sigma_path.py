@@ -71,6 +71,7 @@ class Candidate(Generic[F]):
     converged: bool = True  # if not, the path ends here
     stable: bool = True  # the folds' fits agree; if not, it cannot be chosen
     low_attention: bool = False  # if so, the default grid ends before it
+    gave_up: bool = False  # it did not converge, but might with more steps
 
 
 class ModelFamily(ABC, Generic[F]):
@@ -98,6 +99,10 @@ class ModelFamily(ABC, Generic[F]):
     @abstractmethod
     def predictor(self, fits: Sequence[F]) -> Callable[[Any], Array]:
         """Return a function from held-out rows to their (fits, arms, rows) effects."""
+
+    def attempt(self, sigma: float, start: Candidate[F]) -> Candidate[F]:
+        """Do as ``fit`` does, or give up on a fit that looks to be running off."""
+        return self.fit(sigma, start)
 
     def prepare(self, alpha: float, sigmas: Sequence[float] | None) -> None:
         """Do ahead whatever is cheaper for a whole path; None is the default grid."""
@@ -255,8 +260,9 @@ def _fit_path(
 ) -> tuple[list[Candidate[F]], bool]:
     """Fit each sigma from the last. Those after the first failure count as failed.
 
-    Also returns whether the path stopped before a costly fit.
+    Also returns whether the path stopped before a costly fit, or gave up on one.
     """
+    fit = family.fit if thorough or search.fixed_sigma else family.attempt
     family.prepare(alpha, search.sigmas)
     path: list[Candidate[F]] = []
     last = family.least_squares(alpha)
@@ -264,12 +270,12 @@ def _fit_path(
         if last.converged and math.isfinite(sigma):
             if not thorough and family.is_costly(sigma, alpha):
                 return path, True
-            last = family.fit(sigma, last)
+            last = fit(sigma, last)
             if last.low_attention and not search.sigmas:
                 break
         path.append(replace(last, sigma=sigma))
         tick()
-    return path, False
+    return path, last.gave_up
 
 
 def _default_sigmas(

@@ -37,7 +37,7 @@ _TOLERANCE = 0.02
 _MAX_FOLD_SPREAD = 3
 # With many rows the path is smooth, and a fit that needs more steps is running off.
 _STEPS_ON_MANY_ROWS = 8
-_STEPS_ON_ENOUGH_ROWS = 10  # from 20,000
+_STEPS_OF_AN_ATTEMPT = 10  # from 20,000 rows
 _EXAGGERATED = 1.5  # times the spread of the least-squares effects
 _MISFIT_PVALUE = 0.001
 
@@ -92,8 +92,6 @@ class LinearFamily(ModelFamily[FoldFits]):
                 alpha,
                 FoldFits(solvers, [lead, *others], [lead, *others], lead),
             )
-        if self._rough is not None:
-            whole = replace(whole, maxiter=_STEPS_ON_ENOUGH_ROWS)
         starts = run_solvers(
             problem, [_start_fold(whole, fold) for fold in range(self._folds)]
         )
@@ -126,6 +124,15 @@ class LinearFamily(ModelFamily[FoldFits]):
             stable=bool(_spread(solutions) <= _MAX_FOLD_SPREAD * usual_spread),
             low_attention=lead.converged and lead.effective_nobs < fewest,
         )
+
+    def attempt(self, sigma: float, start: Candidate[FoldFits]) -> Candidate[FoldFits]:
+        solvers = start.fit.solvers
+        if self._rough is None or solvers[0].maxiter <= _STEPS_OF_AN_ATTEMPT:
+            return self.fit(sigma, start)
+        hasty = [replace(solver, maxiter=_STEPS_OF_AN_ATTEMPT) for solver in solvers]
+        found = self.fit(sigma, replace(start, fit=start.fit._replace(solvers=hasty)))
+        gave_up = any(s.status == "stopped" for s in found.fit.solutions)
+        return replace(found, fit=found.fit._replace(solvers=solvers), gave_up=gave_up)
 
     def _advance(self, fits: FoldFits, sigma: float, many_rows: bool) -> list[Solution]:
         """Move the fit to all rows, and then those without each fold, to a sigma."""

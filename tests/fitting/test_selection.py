@@ -146,6 +146,16 @@ def test_single_precision_gives_the_same_path(design, monkeypatch):
     assert not rough.table.effective_nobs.equals(exact.table.effective_nobs)
 
 
+def test_the_search_goes_back_for_a_fit_that_it_gave_up_on(monkeypatch):
+    data = trial(6000).eval("y = y + w * x**2 / 4")
+    built = model(data, outcome_model="linear")
+    patient = built.select_sigma()
+    assert np.isfinite(patient.sigma)
+    monkeypatch.setattr("pacate._fitting.single_precision._FEWEST_ROWS", 0)
+    monkeypatch.setattr("pacate._linear.family._STEPS_OF_AN_ATTEMPT", 1)
+    assert built.select_sigma().sigma == patient.sigma
+
+
 @pytest.mark.parametrize("noise", [0.1, 3])
 @pytest.mark.slow
 def test_the_path_from_a_sample_is_that_of_all_rows(noise, monkeypatch):
