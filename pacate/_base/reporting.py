@@ -131,10 +131,13 @@ def _rule_in_words(
             limits["budget"] *= len(holdout) / found._info.total
     explanation = res.explain(holdout, cost=cost, **limits)
     parts = page.rule_in_words(explanation)
-    if holdout is None and abs(explanation._share - found.share) > 0.01:
+    if holdout is None:
+        how = "can differ a little from it"
+        if abs(explanation._share - found.share) > 0.01:
+            how = f"treat {percent(found.share)}"
         note = (
-            "This is the rule fitted to all the rows. The figures above are for its "
-            f"refits on parts of them, which treat {percent(found.share)}."
+            "This is the rule fitted to all the rows. Its figures above are for its "
+            f"refits on parts of them, which {how}."
         )
         parts.append(Paragraph(note))
     return parts

@@ -41,6 +41,7 @@ class StagedResults(BaseResults):
 
     _shares: Array | None = None  # of the fitted rows, by the arm recommended
 
+    conf_int = refused("conf_int", _NO_COEFFICIENTS)
     regret = refused("regret", _NO_COEFFICIENTS)
     plan = refused("plan", _NO_COEFFICIENTS)
     shrink = refused("shrink", _NO_COEFFICIENTS)

@@ -59,6 +59,7 @@ class BayesianResults(BaseResults):
     model : BayesianCATE
     """
 
+    conf_int = refused("conf_int", "see drivers, get_prediction and ate.")
     regret = refused("regret", _NO_COEFFICIENTS)
     plan = refused("plan", _NO_COEFFICIENTS)
     shrink = refused("shrink", "its effects are shrunken already.")
@@ -174,9 +175,9 @@ class BayesianResults(BaseResults):
             comparisons = "".join(f" {k}: {v}." for k, v in compared.items())
             notes.append(
                 "A driver's probability is that it is there, with the sign shown. Its "
-                f"size and {100 * (1 - alpha):g}% interval are given that it is, in "
-                f"units of {info.units}. A condition's rows are compared with the "
-                f"others.{comparisons}"
+                f"size and {100 * (1 - alpha):g}% interval are given that it is, and "
+                f"are effects on {info.units}. A condition's rows are compared with "
+                f"the others.{comparisons}"
             )
         if self.left_out:
             reasons = "; ".join(f"{c} {why}" for c, why in self.left_out.items())

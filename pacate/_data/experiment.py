@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -68,6 +69,12 @@ class ExperimentInfo:
     def adjusted(self) -> bool:
         """Whether the transformed outcome is doubly robust."""
         return self.outcome_settings.cross_fitted or self.supplied_baseline
+
+    @property
+    def outcome_in_words(self) -> str:
+        """The outcome's name, without the Q() that a formula needs around a column."""
+        quoted = re.fullmatch(r"""Q\((["'])([^"'\\]+)\1\)""", self.outcome_name)
+        return quoted[2] if quoted else self.outcome_name
 
     @property
     def units(self) -> str:

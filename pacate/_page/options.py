@@ -17,7 +17,7 @@ NOTHING = Estimate(0.0, 0.0)
 
 def profit_units(info: ExperimentInfo) -> str:
     in_money = info.outcome_settings.in_money
-    return "" if in_money else f" in units of {info.outcome_name}"
+    return "" if in_money else f" in units of {info.outcome_in_words}"
 
 
 def row_of(profits: Estimate, name: str) -> Estimate:

@@ -130,7 +130,8 @@ def write_report(found: Findings) -> Report:
             "simpler choice, so the decision above is what counts."
         )
         who.insert(0, Paragraph(caveat))
-    table = options_table(choice, verdict, sound, info.outcome_name)
+    outcome = info.outcome_in_words
+    table = options_table(choice, verdict, sound, outcome)
     worth = [Paragraph(_worth(info), "small")] if info.outcome_settings.in_money else []
     sections = [
         Section("The decision", decision),
@@ -139,7 +140,7 @@ def write_report(found: Findings) -> Report:
         Section("The trial's health", _health(checks)),
         Section("Method and limits", [*_method(found), Code(found.call)]),
     ]
-    title = f"Whom to treat: the effect of {info.treatment_name} on {info.outcome_name}"
+    title = f"Whom to treat: the effect of {info.treatment_name} on {outcome}"
     return Report(
         verdict.word if sound else "unsound", found.evaluation, title, sections
     )
@@ -175,15 +176,14 @@ def _health(checks: pd.DataFrame) -> list[Part]:
 def _worth(info: ExperimentInfo) -> str:
     margin = info.spec["margin"]
     worth = rounded(margin) if isinstance(margin, float) else "each row's margin"
-    return (
-        f"In effects and profits, one unit of {info.outcome_name} is valued at {worth}."
-    )
+    outcome = info.outcome_in_words
+    return f"In effects and profits, one unit of {outcome} is valued at {worth}."
 
 
 def _method(found: Findings) -> list[Part]:
     info = found.info
     settings = info.outcome_settings
-    text = f"The outcome is {info.outcome_name}."
+    text = f"The outcome is {info.outcome_in_words}."
     if settings.in_money:
         text += f" {_worth(info)}"
     if settings.has_takeup:

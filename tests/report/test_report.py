@@ -234,3 +234,16 @@ def test_the_doses_listed_are_those_evaluated(no_plots):
     text = says(res.report(cost=0.9, menu=[0, 2]))
     given = 2 * (res.recommend(cost=0.9, menu=[0, 2]) == 2).sum()
     assert f" 2 {given:,} (" in text and ".report(cost=0.9, menu=[0, 2])" in text
+
+
+def test_it_says_when_its_figures_are_for_refits(no_plots, res):
+    assert "for its refits" in says(res.report())
+    assert "for its refits" not in says(res.report(trial(4000, 1)))
+
+
+def test_a_quoted_outcome_is_named_plainly(no_plots):
+    data = trial(2000).rename(columns={"y": "test.score"})
+    words = says(bayesian(data, 'Q("test.score") ~ x', margin=2).report())
+    prose, call = words.split("BayesianCATE.from_formula")
+    assert "Mean test.score" in prose and "Q(" not in prose
+    assert 'Q("test.score")' in call
