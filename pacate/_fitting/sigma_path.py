@@ -195,12 +195,14 @@ def choose_sigma(
     search: Search,
     sampling: Sampling,
     tick: Tick = lambda: None,
-    thorough: bool = False,
+    earlier: Sequence[Candidate[F]] = (),
 ) -> Choice[F] | None:
-    """Choose sigma and the penalty; None if every candidate fails."""
-    thorough = thorough or bool(search.sigmas)
+    """Choose sigma and the penalty; None if every candidate fails.
+
+    ``earlier`` are the fits of a search that was cut short, to be taken to its end.
+    """
     paths, cut_short = zip(
-        *(_fit_path(family, search, a, tick, thorough) for a in search.alphas),
+        *(_fit_path(family, search, a, tick, earlier) for a in search.alphas),
         strict=True,
     )
     candidates = sorted(itertools.chain(*paths), key=lambda c: -c.sigma)
@@ -214,7 +216,9 @@ def choose_sigma(
             any(cut_short)
             and candidates[usable[best]].sigma == candidates[usable[-1]].sigma
         ):
-            return choose_sigma(family, search, sampling, tick, True)
+            return choose_sigma(
+                family, search, sampling, tick, [*itertools.chain(*paths)]
+            )
         if _is_lucky(
             family, [candidates[i] for i in usable], place, means, search, sampling
         ):
@@ -256,17 +260,24 @@ def _is_lucky(
 
 
 def _fit_path(
-    family: ModelFamily[F], search: Search, alpha: float, tick: Tick, thorough: bool
+    family: ModelFamily[F],
+    search: Search,
+    alpha: float,
+    tick: Tick,
+    earlier: Sequence[Candidate[F]],
 ) -> tuple[list[Candidate[F]], bool]:
     """Fit each sigma from the last. Those after the first failure count as failed.
 
     Also returns whether the path stopped before a costly fit, or gave up on one.
     """
+    thorough = bool(earlier or search.sigmas)
     fit = family.fit if thorough or search.fixed_sigma else family.attempt
     family.prepare(alpha, search.sigmas)
-    path: list[Candidate[F]] = []
-    last = family.least_squares(alpha)
-    for sigma in search.sigmas or _default_sigmas(family, last.fit, search.fixed_sigma):
+    first = family.least_squares(alpha)
+    sigmas = search.sigmas or _default_sigmas(family, first.fit, search.fixed_sigma)
+    path = [c for c in earlier if c.alpha == alpha and c.converged]
+    last = path[-1] if path else first
+    for sigma in sigmas[len(path) :]:
         if last.converged and math.isfinite(sigma):
             if not thorough and family.is_costly(sigma, alpha):
                 return path, True

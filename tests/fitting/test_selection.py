@@ -153,7 +153,9 @@ def test_the_search_goes_back_for_a_fit_that_it_gave_up_on(monkeypatch):
     assert np.isfinite(patient.sigma)
     monkeypatch.setattr("pacate._fitting.single_precision._FEWEST_ROWS", 0)
     monkeypatch.setattr("pacate._linear.family._STEPS_OF_AN_ATTEMPT", 1)
-    assert built.select_sigma().sigma == patient.sigma
+    resumed = built.select_sigma()
+    assert resumed.sigma == patient.sigma
+    assert resumed.table.sigma.equals(patient.table.sigma)  # none lost, none twice
 
 
 @pytest.mark.parametrize("noise", [0.1, 3])
