@@ -88,9 +88,9 @@ def test_cluster_noise_is_not_a_driver():
     data = data.assign(
         w=data.store % 2, size=size, y=data.y - data.w * data.tau + shock
     )
-    careless, careful = (
-        bayesian(data, "y ~ size + z", cost=0, groups=g) for g in (None, "store")
-    )
+    with pytest.warns(InferenceWarning, match="same 'size' are always in the same arm"):
+        careless = bayesian(data, "y ~ size + z", cost=0)
+    careful = bayesian(data, "y ~ size + z", cost=0, groups="store")
     assert careless.drivers.probability.max() > 0.99
     assert careful.drivers.probability.max() < 0.9
 
