@@ -9,6 +9,7 @@ import numpy as np
 
 from pacate._backends.blocks import Block
 from pacate._data.experiment import Experiment
+from pacate._formula.dot import as_term
 from pacate._inference.balance import Draw, measure_gaps, probes_of
 from pacate._typing import Array, Sums
 from pacate._util import listing
@@ -81,7 +82,7 @@ def refuse_dotted_outcomes(
 
 def _message(reasons: dict[str, str]) -> str:
     found = "; ".join(f"{name!r} {why}" for name, why in reasons.items())
-    terms = " ".join(f"- {n if n.isidentifier() else f'Q({n!r})'}" for n in reasons)
+    terms = " ".join(f"- {as_term(name)}" for name in reasons)
     return (
         f"The formula's dot brings in {listing(reasons, 20)}, which seem to have been "
         f"measured after treatment: {found}. Only what is known beforehand can say "

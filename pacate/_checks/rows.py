@@ -12,6 +12,7 @@ from pacate._backends.basis import linear_combination
 from pacate._backends.blocks import Block
 from pacate._checks.result import Check
 from pacate._data.experiment import Experiment, ExperimentInfo
+from pacate._formula.dot import as_term
 from pacate._formula.raw_design import is_named_as_identifier
 from pacate._frames.table import describe, is_attached
 from pacate._typing import Array
@@ -40,8 +41,7 @@ def _cure_for_gaps(info: ExperimentInfo) -> str:
             "Leave the emptiest column out, fill it as in x.fillna(0) + x.isna(), or "
             "use BayesianCATE, which takes gaps in covariates."
         )
-    term = emptiest if emptiest.isidentifier() else f"Q({emptiest!r})"
-    term = "" if is_attached(emptiest) else term
+    term = "" if is_attached(emptiest) else as_term(emptiest)
     return (
         f"If an empty outcome means none, as with no purchase, write {term}.fillna(0). "
         "Otherwise recover the outcomes, or take the results for those who have one."

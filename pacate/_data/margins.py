@@ -7,6 +7,7 @@ import numpy as np
 from pacate._backends.basis import gram_of
 from pacate._backends.blocks import Block, Blocks
 from pacate._formula.design import Design
+from pacate._formula.dot import as_term
 from pacate._frames.table import Ref, describe, is_attached
 from pacate._typing import Array
 from pacate._util import warn
@@ -40,7 +41,7 @@ def warn_if_margin_is_unseen(
     if is_attached(margin) or design.matched_by:
         cure = "Add it to the columns that the effect varies with"
     else:
-        term = margin if margin.isidentifier() else f"Q({margin!r})"
+        term = as_term(margin)
         cure = f'Add it to the formula, as in "... ~ {term} * (the other terms)"'
     warn(
         f"{describe(margin, 'margin')} differs between rows, but is not among the "

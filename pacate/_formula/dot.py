@@ -95,7 +95,7 @@ def expand_dot(
         for code, term in terms.items()
         if code.isidentifier() or code.startswith("Q(")
     }
-    codes = [spelling.get(name) or _code(name) for name in columns]
+    codes = [spelling.get(name) or as_term(name) for name in columns]
     explicit = {terms[code].bare for code in kept if code != _EVERYTHING}
     dotted = tuple(name for name in columns if name not in explicit)
     return Expanded(_replaced(text, ".", _sum(codes)), dotted)
@@ -109,7 +109,8 @@ def _columns(codes: Sequence[str], table: Table, scope: Scope) -> list[str]:
     return [c for code in codes for c in parse_expression(code, table, scope).columns]
 
 
-def _code(name: str) -> str:
+def as_term(name: str) -> str:
+    """Write a column's name as a formula needs it."""
     plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
     return name if plain else f"Q({name!r})"
 

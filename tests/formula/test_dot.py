@@ -67,6 +67,15 @@ def test_a_column_that_follows_treatment_is_refused(few, build, design):
     assert build.from_formula("y ~ . - visits", data, **roles)
 
 
+@pytest.mark.parametrize("name", ["class", "page views"])
+def test_the_cure_is_a_formula_that_works(few, name):
+    data = few[["y", "w", "x"]].assign(**{name: few.z + few.w})
+    with pytest.raises(DataError, match="measured after") as caught:
+        model(data, "y ~ .")
+    cure = str(caught.value).split('"')[1].replace("...", "y")
+    assert model(data, cure).fit().columns == ["x"]
+
+
 def test_other_outcomes_are_refused_though_treatment_hardly_moves_them():
     data = trial(20_000)[["x", "w", "price", "z"]]
     bought = data.pop("z") < 1.1 + 0.035 * data.w
