@@ -39,7 +39,7 @@ _SOURCES = {
     "holdout": "on rows that were kept out of the fit",
     "in-sample": "on rows that the fit has seen, so they are too high",
     "cross-validation": (
-        "by cross-validation: each fifth of the trial was scored by a rule that was "
+        "by cross-validation: each part of the trial was scored by a rule that was "
         "fitted without it"
     ),
 }
