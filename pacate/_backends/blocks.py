@@ -115,9 +115,30 @@ class Block:
         return len(self) if self.counts is None else int(self.counts.sum())
 
     @property
+    def row_weights(self) -> Array:
+        """A new array of each row's weight, which is 1 if there are none."""
+        return self.weigh(np.ones(len(self)))
+
+    @property
+    def row_counts(self) -> Array:
+        """Each row's count, which is 1 if there are none."""
+        return np.ones(len(self)) if self.counts is None else self.counts
+
+    @property
+    def row_strata(self) -> Array:
+        """Each row's stratum, which is 0 if there are none."""
+        return np.zeros(len(self), np.intp) if self.strata is None else self.strata
+
+    def stratum_means(self, values: Array) -> Array:
+        """Return the (p, strata) weighted means of (p, rows) values."""
+        strata = self.row_strata
+        totals = sum_by_code(strata, self.weigh(values), strata.max() + 1)
+        return totals / np.bincount(strata, self.weights).clip(1e-300)
+
+    @property
     def units(self) -> Array:
         """How many units with any weight each row stands for."""
-        counts = np.ones(len(self)) if self.counts is None else self.counts
+        counts = self.row_counts
         return counts if self.weights is None else counts * (self.weights > 0)
 
     def times_dstar(self, effect: Array) -> Array:

@@ -318,7 +318,7 @@ class DaskBlocks(Blocks):
         def assign_folds(block: Block, i: int) -> Block:
             code = cells(block)[1]
             (rank, whole) = by_part[i]
-            counts = np.ones(len(block)) if block.counts is None else block.counts
+            counts = block.row_counts
             within = pd.Series(counts).groupby(code).cumsum().to_numpy() - counts
             own = block.counts if ungrouped[0] else None
             return in_folds(

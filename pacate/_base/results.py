@@ -119,8 +119,6 @@ class BaseResults(Reportable):
         rows = experiment.given_rows(feature)
         table = experiment.table
 
-        ones = np.ones(len(rows))
-
         def costs(cost: PerArm | None) -> Array:
             if cost is None or table is None:
                 return self._own_costs(rows)
@@ -131,8 +129,8 @@ class BaseResults(Reportable):
             design=rows.design,
             costs=costs,
             covariates=partial(fitted_covariates, experiment, feature),
-            counts=lambda: ones if rows.counts is None else rows.counts,
-            weights=lambda: rows.weigh(ones),
+            counts=lambda: rows.row_counts,
+            weights=lambda: rows.row_weights,
         )
 
     def _own_costs(self, rows: Block) -> Array:

@@ -132,7 +132,7 @@ def _rest(
     def sums(block: Block) -> Array:
         x = matrix(block)[columns]
         others = np.abs(x - values[:, None]) > near[:, None]
-        units = np.ones(len(block)) if block.counts is None else block.counts
+        units = block.row_counts
         low = x.min(axis=1, where=others, initial=np.inf)
         high = x.max(axis=1, where=others, initial=-np.inf)
         step = max(len(block) // _COUNTED, 1)

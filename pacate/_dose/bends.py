@@ -28,7 +28,7 @@ class LackOfFit:
 
     def __init__(self, rows: DosedRows) -> None:
         self._rows = rows
-        self._weights = rows.weigh(np.ones(len(rows)))
+        self._weights = rows.row_weights
         outcome = self._within_strata(rows.outcome[None])
         self._outcome = self._residuals(outcome, self._within_strata(controls_of(rows)))
         self._levels, level = np.unique(rows.dose, return_inverse=True)
@@ -36,13 +36,9 @@ class LackOfFit:
         self._scale = np.abs(rows.outcome).max()
 
     def _within_strata(self, values: Array) -> Array:
-        strata = self._rows.strata
-        if strata is None:
-            strata = np.zeros(len(self._rows), dtype=np.intp)
-        totals = sum_by_code(strata, values * self._weights, strata.max() + 1)
-        means = totals / np.bincount(strata, self._weights).clip(1e-300)
+        rows = self._rows
         # What is constant within strata leaves rounding error, which is no term.
-        centred = values - means[:, strata]
+        centred = values - rows.stratum_means(values)[:, rows.row_strata]
         sizes = np.abs(values).max(axis=1, keepdims=True)
         return centred * (np.abs(centred).max(axis=1, keepdims=True) > 1e-11 * sizes)
 

@@ -18,7 +18,6 @@ from pacate._dose.rows import CurveRows, DosedRows
 from pacate._inference.balance import Draw
 from pacate._outcomes.mean_covariance import Sampling
 from pacate._outcomes.sample_stats import Range
-from pacate._typing import Array
 
 
 class DoseInspection(Inspection):
@@ -76,20 +75,14 @@ def _dose_draw(experiment: Experiment) -> Callable[[Block], Draw]:
     """Contrast doses two standard deviations apart, as two equal arms are."""
     rows = experiment.rows("DoseCATE")
     assert isinstance(rows, DosedRows)
-
-    def strata(block: Block) -> Array:
-        return np.zeros(len(block), np.intp) if block.strata is None else block.strata
-
-    weights = rows.weigh(np.ones(len(rows)))
-    sizes = np.bincount(strata(rows), weights).clip(1e-300)
-    mean = np.bincount(strata(rows), weights * rows.dose) / sizes
-    squares = weights * (rows.dose - mean[strata(rows)]) ** 2
-    variance = np.bincount(strata(rows), squares) / sizes
-    scale = 2 / (np.sqrt(squares.sum() / weights.sum()) or 1)
+    (mean,) = rows.stratum_means(rows.dose[None])
+    squares = (rows.dose - mean[rows.row_strata]) ** 2
+    (variance,) = rows.stratum_means(squares[None])
+    scale = 2 / (np.sqrt(np.average(squares, weights=rows.weights)) or 1)
 
     def draw(block: Block) -> Draw:
         assert isinstance(block, DosedRows)
-        contrast = scale * (block.dose - mean[strata(block)])
-        return Draw(contrast[None], scale**2 * variance[None, strata(block)])
+        contrast = scale * (block.dose - mean[block.row_strata])
+        return Draw(contrast[None], scale**2 * variance[None, block.row_strata])
 
     return draw

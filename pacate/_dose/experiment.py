@@ -42,7 +42,7 @@ def dosed_rows(raw: Experiment) -> DosedRows:
     rows = raw.rows("DoseCATE")
     name = raw.info.treatment_name
     assert isinstance(rows, DosedRows)
-    dose = rows.dose[rows.weigh(np.ones(len(rows))) > 0]
+    dose = rows.dose[rows.row_weights > 0]
     if not np.ptp(dose):
         raise DataError(
             f"The dose {name!r} is {dose[0]:g} in every row used, so its effect cannot "
@@ -64,7 +64,7 @@ def in_ranges(rows: DosedRows, ranges: int, seed: int) -> DosedRows:
         starts.append(min(int(np.searchsorted(ends, goal)), len(levels) - left + 1))
     rows = replace(rows, arm=np.searchsorted(starts[1:], code, "right").astype(np.int8))
     rows = with_checked_folds(ArrayBlocks(rows), FOLDS, seed, range(ranges)).rows
-    strata = 0 * rows.position if rows.strata is None else rows.strata
+    strata = rows.row_strata
     member = rows.weigh(1.0 * (rows.arm == np.arange(ranges)[:, None]))
     totals = sum_by_code(strata, member, strata.max() + 1)
     shares = (totals / totals.sum(axis=0).clip(1e-300)).clip(1e-9, 1 - 1e-9)
@@ -76,7 +76,7 @@ def _learn_curve(rows: DosedRows, response: str, name: str, scope: Scope) -> Cur
     lack_of_fit = LackOfFit(rows)
     curve: Curve
     if response == "spline":
-        spline = Spline.learn(rows.dose, rows.weigh(np.ones(len(rows))), _FIT_KNOTS)
+        spline = Spline.learn(rows.dose, rows.row_weights, _FIT_KNOTS)
         curve = lack_of_fit.refine(spline)
     else:
         curve = FormulaCurve.learn(response, rows.dose, name, scope)
@@ -107,7 +107,7 @@ def dose_experiment(
     info = raw.info
     given = dosed_rows(raw)
     dose = given.dose
-    weights = given.weigh(np.ones(len(given)))
+    weights = given.row_weights
     curve = _learn_curve(given, response, info.treatment_name, scope)
     arms = ("lowest dose", *curve.names)
     ranged = in_ranges(given, len(arms), info.spec.seed)

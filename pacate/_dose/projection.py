@@ -40,21 +40,18 @@ class DoseDistribution:
 
     def __init__(self, rows: DosedRows, curve: Curve) -> None:
         self.dose = rows.dose
-        self.weights = rows.weigh(np.ones(len(rows)))
-        self.strata = (
-            np.zeros(len(rows), dtype=np.intp) if rows.strata is None else rows.strata
-        )
+        self.weights = rows.row_weights
+        self.strata = rows.row_strata
         grid, code = np.unique(self.dose, return_inverse=True)
         if len(grid) > _GRID:
-            # Bins that are narrow both in doses and in rows, each stood for by its
-            # mean.
+            # Bins are narrow both in doses and in rows. Each is given its mean dose.
             ranks = np.cumsum(np.bincount(code, rows.counts)) / rows.nobs
             place = (ranks + (grid - grid[0]) / np.ptp(grid)) / 2
             bins = np.append(0, np.ceil(place[1:] * _GRID))
             if isinstance(curve, Spline):
                 bins = _split_between_knots(bins, grid, curve.knots)
             code = np.unique(bins, return_inverse=True)[1][code]
-            repeats = np.ones(len(rows)) if rows.counts is None else rows.counts
+            repeats = rows.row_counts
             grid = np.bincount(code, self.dose * repeats) / np.bincount(code, repeats)
         shape = (self.strata.max() + 1, len(grid))
         mass = np.bincount(
@@ -203,7 +200,7 @@ class Projection:
 def _stratum_levels(rows: DosedRows, residual: Array) -> Array:
     """Return the mean residual of each row's stratum in the other folds."""
     assert rows.strata is not None
-    weights = rows.weigh(np.ones(len(rows))) * rows.nobs / rows.sum_weights
+    weights = rows.row_weights * rows.nobs / rows.sum_weights
     fold = np.asarray(rows.fold)
     cell = rows.strata * (fold.max() + 1) + fold
     sums = []
@@ -221,9 +218,7 @@ class FlexibleCurve:
     def __init__(self, rows: DosedRows, adjust: bool) -> None:
         self._rows = rows
         self._adjust = adjust
-        spline = Spline.learn(
-            rows.dose, rows.weigh(np.ones(len(rows))), _FLEXIBLE_KNOTS
-        )
+        spline = Spline.learn(rows.dose, rows.row_weights, _FLEXIBLE_KNOTS)
         self.spline = LackOfFit(rows).refine(spline)
         self._doses = DoseDistribution(rows, self.spline)
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pacate._backends.blocks import sum_by_code
 from pacate._base.reporting import Reportable, reproducing_call
 from pacate._dose.curves import Spline
 from pacate._dose.evaluation import DoseEvaluation
@@ -28,13 +27,9 @@ def outcomes_by_dose(rows: CurveRows, spline: Spline, sampling: Sampling) -> Mea
     the dose in question.
     """
     given = spline(rows.dose)
-    strata = np.zeros(len(rows), np.intp) if rows.strata is None else rows.strata
-    weights = rows.weigh(np.ones(len(rows)))
-    totals = sum_by_code(strata, given * weights, strata.max() + 1)
-    usual = (totals / np.bincount(strata, weights).clip(1e-300))[:, strata]
-    mean_curve = np.average(rows.gamma, 1, weights)
-    # The last term has a mean of 0. It takes out the noise in the doses that were
-    # drawn.
+    usual = rows.stratum_means(given)[:, rows.row_strata]
+    mean_curve = np.average(rows.gamma, 1, rows.row_weights)
+    # The last term has a mean of 0, and takes out the noise in the doses drawn.
     lowest = (
         rows.outcome - (usual * rows.gamma).sum(axis=0) - mean_curve @ (given - usual)
     )

@@ -359,7 +359,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
         coefficients = predict_out_of_fold(rows, self._refit_for_rows, progress)
         parts = []
         for inside in parts_to_list(rows, by_fold=True):
-            others = rows.weigh(np.ones(len(rows))).copy()
+            others = rows.row_weights
             others[inside] = 0
             average = np.average(rows.gamma, 1, others)
             parts.append(Part(inside, average, np.average(prices, weights=others)))

@@ -160,7 +160,7 @@ class Valuation:
                 f"{flexible.knots[-1]:g}, so it cannot value doses from {low:g} to "
                 f"{high:g}. Use rows of the same design."
             )
-        weights = self.rows.weigh(np.ones(len(self.rows)))
+        weights = self.rows.row_weights
         given = np.concatenate([[d.cheap, d.dear] for d in lists], axis=None)
         portions = [[weights * (1 - d.part), weights * d.part] for d in lists]
         doses, code = np.unique(given, return_inverse=True)

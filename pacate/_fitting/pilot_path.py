@@ -178,7 +178,7 @@ def _sums_by_fold(
                     weighted_gram(x_first, first.weigh(np.asarray(terms.curvature)))
                 )
         flat = gradients.reshape(-1, len(block))
-        weights = block.weigh(np.ones(len(block)))
+        weights = block.row_weights
         by_fold = [
             outer_sum(flat[:, cut], x[:, cut]).reshape(len(sigmas), -1) for cut in cuts
         ]

@@ -109,7 +109,7 @@ def measure_gaps(
     def sums(block: Block) -> Sums:
         x = values(block)
         (contrast, variance) = draw(block)
-        weights = block.weigh(np.ones(len(block)))
+        weights = block.row_weights
         squared_weights = block.weigh_one(weights)
         every = [weights[None], weights * contrast]
         every += [squared_weights * contrast**2, squared_weights * variance]

@@ -56,7 +56,7 @@ class Overlap:
             names = encoding.names(names, levels)
         varying = np.flatnonzero(np.ptp(x, axis=1) > 0)
         x = x[varying]
-        weights = rows.weigh(np.ones(len(rows)))
+        weights = rows.row_weights
 
         def means(values: Array, weights: Array) -> Array:
             return np.array(

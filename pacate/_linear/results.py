@@ -405,7 +405,7 @@ class ProfitAlignedResults(CoefficientResults, OutlookMixin):
         """
         rows = self._experiment_for("plot_attention").given_rows("plot_attention")
         gain = (self._rule.effects(rows.design) - rows.cost).max(axis=0)
-        weights = rows.weigh(np.ones(len(rows)))
+        weights = rows.row_weights
         return plots.attention(
             gain, weights, weights * self.attention.to_numpy(), self._info.units, ax
         )

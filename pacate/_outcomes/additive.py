@@ -155,7 +155,7 @@ def fit_additive(rows: Block, categorical: Collection[int]) -> Baseline:
     """Fit the outcome of rows that are in folds, on their controls or their design."""
     inputs = controls_of(rows)
     pieces = learn_pieces(inputs, rows.units, categorical)
-    weights = rows.weigh(np.ones(len(rows))) * rows.units.sum() / rows.sum_weights
+    weights = rows.row_weights * rows.units.sum() / rows.sum_weights
     values = np.unique(rows.outcome[weights > 0])
     logistic = len(values) == 2
     if logistic:
@@ -349,7 +349,7 @@ def _by_relevance(
 
 def _cells(rows: Block, models: FoldModels, score: Array) -> _Cells:
     residual = rows.outcome - rows.own(models.outcomes(rows, score))
-    weights = rows.weigh(np.ones(len(rows)))
+    weights = rows.row_weights
     strata = np.asarray(rows.strata, dtype=np.int64)
     codes = strata * len(models.coefficients) + np.asarray(rows.fold)
     values = np.array([weights * residual, weights, rows.units])

@@ -96,7 +96,7 @@ def cross_fit_boosted(rows: Block, categorical: Collection[int]) -> Array:
     the arms' predictions differ by a constant, and add no noise to the heterogeneity.
     """
     x = controls_of(rows)
-    weights = rows.weigh(np.ones(len(rows)))
+    weights = rows.row_weights
     encoded = LinearEncoding.learn(x, categorical)(x)
     balancing = (
         weights if rows.propensity is None else weights / rows.own(rows.propensity)

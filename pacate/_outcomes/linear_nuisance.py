@@ -217,7 +217,7 @@ def _fit_logit(train: Block, test: Block) -> Array:
     orthonormal = Orthonormalizer.learn(ArrayBlocks(train))
     x = orthonormal(train)
     arms = len(train.cost)
-    weights = train.weigh(np.ones(len(train))) / train.sum_weights
+    weights = train.row_weights / train.sum_weights
     leverage = weights * (x**2).sum(axis=0)
     counts = train.membership() * weights + leverage / (2 * train.nobs)
     totals = counts.sum(axis=0)

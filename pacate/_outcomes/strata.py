@@ -126,7 +126,7 @@ class Stratified(TransformedOutcome):
 
 def _census(block: Block) -> list[pd.DataFrame]:
     """Total the weights, and the arms less any stated chances, by cell and cluster."""
-    weight = block.weigh(np.ones(len(block)))
+    weight = block.row_weights
     units = (weight > 0) * (1 if block.counts is None else block.counts)
     columns = {"weight": weight, "units": units, "squares": block.weigh_one(weight)}
     if block.propensity is not None:

@@ -199,7 +199,7 @@ def _expected_takeup(rows: Block, treated: Array, effect: Array | None) -> Array
         return None
     takeup = rows.dstar[0, 0]
     cost = rows.cost[0]
-    weights = rows.weigh(np.ones(len(rows)))
+    weights = rows.row_weights
     terms = [np.ones(len(rows)), treated, cost, treated * cost]
     if effect is not None:
         terms += _broken_line(effect, weights, rows.nobs)

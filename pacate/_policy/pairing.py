@@ -57,8 +57,8 @@ def pair_rows(
             f"The two evaluations differ in their rows or what those hold{which}. "
             "Evaluate both models on the same rows of one frame, at one cost."
         )
-    counts = np.ones(len(second)) if second.counts is None else second.counts
-    own_weights = np.bincount(theirs, a.weigh(np.ones(len(a))))[theirs]
+    counts = second.row_counts
+    own_weights = np.bincount(theirs, a.row_weights)[theirs]
     their_weights = np.bincount(row, second.weights)[theirs]
     # Cross-multiplied, since a weight can be 0.
     if not _same(

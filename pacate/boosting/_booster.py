@@ -55,7 +55,7 @@ class FoldBooster:
         self._terms = terms
         self._unit = unit
         self._held_out = np.flatnonzero(rows.fold == fold)
-        weights = rows.weigh(np.ones(len(rows))) * rows.nobs / rows.sum_weights
+        weights = rows.row_weights * rows.nobs / rows.sum_weights
         self._held_out_weights = weights[self._held_out]
         self._weights = np.where(rows.fold == fold, 0.0, weights)
         parameters = {

@@ -58,7 +58,7 @@ def fit_start(
     if rows.baseline is not None and np.ptp(baseline := rows.baseline.mean(axis=0)):
         # Effects often follow baseline risk. The cross-fitted predictions are copied
         # by a model of the design alone, which a stored rule can then compute.
-        weights = rows.weigh(np.ones(len(rows)))
+        weights = rows.row_weights
         model = TreesAndRidge(inputs, encoded, baseline, weights, categorical)
         risk = [
             AdditiveModel(

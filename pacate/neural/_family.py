@@ -150,7 +150,7 @@ class NetworkFamily(ModelFamily[Stage]):
         ystar, cost = (
             (v[0] - scaling.level) / scaling.unit for v in (rows.ystar, rows.cost)
         )
-        weights = rows.weigh(np.ones(len(rows))) * len(rows) / rows.sum_weights
+        weights = rows.row_weights * len(rows) / rows.sum_weights
         parts = (scaling.inputs(rows.design), ystar, cost, weights)
         device = self.settings.device
         return _Sample(
