@@ -27,6 +27,10 @@ _LOGGED = re.compile(
 _LARGE_IN_LOGS = 0.5  # a rise by two thirds
 
 
+def is_logged(info: ExperimentInfo) -> bool:
+    return bool(_LOGGED.search(info.outcome_name))
+
+
 def _cost_name(info: ExperimentInfo) -> str:
     cost = info.spec["cost"]
     return describe(cost, "cost") if isinstance(cost, str) else "cost"
@@ -79,7 +83,7 @@ def check_cost_units(
         )
     plausible = np.abs(summary.effect) + 2 * summary.se
     ratio = float((cost / plausible.clip(1e-300)).min())
-    if cost.any() and _LOGGED.search(info.outcome_name):
+    if cost.any() and is_logged(info):
         message = (
             f"The outcome {info.outcome_name} looks like a logarithm, so its effects "
             f"are ratios, while {_cost_name(info)} averages {cost.min():.3g}. If that "

@@ -42,8 +42,6 @@ def refuse_dotted_outcomes(
 ) -> None:
     info = experiment.info
     design = experiment.info.design
-    if not info.dotted:
-        return
     column_of = {
         j: column
         for piece, span in design.spans()

@@ -14,7 +14,7 @@ from pacate._backends.shared_scans import together
 from pacate._checks import rows
 from pacate._checks.arms import check_arms, check_balance
 from pacate._checks.codes import check_codes
-from pacate._checks.costs import check_cost_by_arm, check_cost_units
+from pacate._checks.costs import check_cost_by_arm, check_cost_units, is_logged
 from pacate._checks.hidden_clusters import check_hidden_clusters
 from pacate._checks.outcomes import (
     Clusters,
@@ -24,10 +24,8 @@ from pacate._checks.outcomes import (
 )
 from pacate._checks.result import FAILED, OK, Check
 from pacate._data.experiment import Experiment
-from pacate._inference.average import takeup_only
 from pacate._inference.balance import Draw, arm_draw
-from pacate._inference.first_stage import FirstStage
-from pacate._outcomes.mean_covariance import estimate_means, linear_in_ystar
+from pacate._inference.first_stage import FirstStage, average_takeup
 
 _HARDLY_ANYONE = 0.01  # the share treated
 
@@ -92,9 +90,9 @@ class Inspection:
     def checks(self, share_treated: float = 0.0) -> list[Check]:
         """Return the findings, for a rule that treats this share of the rows."""
         # A cost cannot be out of all reach if some rows are found to be worth it.
-        reached = (
-            share_treated >= _HARDLY_ANYONE and "logarithm" not in self._units.message
-        )
+        # That does not hold for a logged outcome, whose effects are not in money.
+        logged = is_logged(self._experiment.info)
+        reached = share_treated >= _HARDLY_ANYONE and not logged
         return [*self._checks, self._units.as_note() if reached else self._units]
 
     def _arm_names(self) -> list[str]:
@@ -115,11 +113,7 @@ def _average_first_stage(
     """Return the model's own first stage or, in a holdout, that of the average."""
     if known is not None or not experiment.info.outcome_settings.has_takeup:
         return known
-    blocks = experiment.blocks.map(takeup_only)
-    values = partial(linear_in_ystar, fn=np.asarray)
-    means = estimate_means(blocks, values, experiment.info.sampling)
-    mean = float(means.mean[0])
-    se = float(means.se[0])
+    mean, se = average_takeup(experiment)
     return FirstStage(
         np.empty(0), mean, (max(mean, 0) / se) ** 2 if se else math.inf, 0.0
     )

@@ -53,11 +53,7 @@ class FirstStage:
         """Refuse take-up that the offer does not raise."""
         info = experiment.info
         blocks = experiment.blocks.map(takeup_only)
-        means = estimate_means(
-            blocks, partial(linear_in_ystar, fn=np.asarray), info.sampling
-        )
-        mean = float(means.mean[0])
-        se = float(means.se[0])
+        mean, se = average_takeup(experiment)
         name = info.spec["takeup"]
         name = describe(name, "takeup") if isinstance(name, str) else "takeup"
         _refuse_unless_raised(blocks, info, name, mean, se)
@@ -145,6 +141,14 @@ class ExpectedTakeup:
         for level in self.unmoved:
             takeup[:, level.holds(design)] = 0
         return takeup
+
+
+def average_takeup(experiment: Experiment) -> tuple[float, float]:
+    """Return the take-up that the offer adds on average, and its standard error."""
+    blocks = experiment.blocks.map(takeup_only)
+    values = partial(linear_in_ystar, fn=np.asarray)
+    means = estimate_means(blocks, values, experiment.info.sampling)
+    return float(means.mean[0]), float(means.se[0])
 
 
 def _refuse_unless_raised(

@@ -19,6 +19,7 @@ import numpy as np
 from pacate._backends.blocks import ArrayBlocks, Block, Blocks, fold_splits
 from pacate._checks.result import Check
 from pacate._data.experiment import ExperimentInfo
+from pacate._inference.balance import arm_draw
 from pacate._inference.estimate import critical_value
 from pacate._outcomes.mean_covariance import RowValues, Sampling, estimate_means
 from pacate._outcomes.sample_stats import WARNING_PVALUE
@@ -191,10 +192,8 @@ def check_list_is_blind(
     """Say if plain decisions follow the arms received, as ties in sorted rows do."""
 
     def gaps(block: ListedRows) -> RowValues:
-        member = block.membership()
-        chance = block.own(np.asarray(block.propensity))
         listed = block.listed.sum(axis=0) - share
-        return RowValues((member[1:] - member[0]) * listed / chance)
+        return RowValues(arm_draw(block).contrast * listed)
 
     means = estimate_means(blocks, gaps, sampling)
     limit = critical_value(WARNING_PVALUE, means.df) * means.se + 1e-9
