@@ -38,7 +38,7 @@ def warn(message: str, category: type[Warning]) -> None:
     inside = ("pacate", "statsmodels", "functools")
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in inside:
         frame = frame.f_back
-        level = level + 1
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 

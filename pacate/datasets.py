@@ -1,7 +1,7 @@
 """Simulated experiments, in which half the rows are treated at random.
 
-``make_simple`` and ``make_complex`` are those of Timoshenko and Waisman, at a cost of
-1.
+``make_simple`` and ``make_complex`` are those of Timoshenko and Waisman.
+Both have a cost of 1.
 """
 
 from __future__ import annotations

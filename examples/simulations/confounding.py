@@ -9,10 +9,8 @@ from scipy import special
 
 from pacate import ProfitAlignedCATE
 
-PULL, PUSH = (
-    0.5,
-    0.4,
-)  # of the hidden cause, on the treatment's log odds and the outcome
+PULL = 0.5  # of the hidden cause, on the treatment's log odds
+PUSH = 0.4  # and on the outcome
 GRID = pd.DataFrame({"x": np.linspace(-1, 1, 2001)})
 
 

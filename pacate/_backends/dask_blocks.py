@@ -301,7 +301,7 @@ class DaskBlocks(Blocks):
 
         collected = compute(*self.each(census))
         tables, sizes, ungrouped, uncounted = zip(*filter(None, collected), strict=True)
-        (strata, arm, cluster) = np.hstack(tables)
+        strata, arm, cluster = np.hstack(tables)
         ends = np.cumsum([len(s) for s in sizes])
         cluster = None if ungrouped[0] else pd.factorize(cluster)[0]
         plan = np.array(
@@ -317,7 +317,7 @@ class DaskBlocks(Blocks):
 
         def assign_folds(block: Block, i: int) -> Block:
             code = cells(block)[1]
-            (rank, whole) = by_part[i]
+            rank, whole = by_part[i]
             counts = block.row_counts
             within = pd.Series(counts).groupby(code).cumsum().to_numpy() - counts
             own = block.counts if ungrouped[0] else None

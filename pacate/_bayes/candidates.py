@@ -132,7 +132,7 @@ def _corners(cuts: Sequence[tuple[Piece, Piece]], prior: float) -> list[Candidat
 
 def shifted(candidate: Candidate, pieces: Sequence[InputPieces]) -> list[Candidate]:
     """List a step or corner with one cut moved, short of the deciles on either side."""
-    (feature, *others) = candidate.features
+    feature, *others = candidate.features
     moved = []
     for i, piece in enumerate(feature):
         if others or piece.shape != ABOVE:

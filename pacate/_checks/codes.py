@@ -58,7 +58,7 @@ class _Side(NamedTuple):
 def check_codes(experiment: Experiment) -> tuple[Extent, Check]:
     """Look at the design, whose extent is returned, the outcome and any controls."""
     info = experiment.info
-    settings = experiment.info.outcome_settings
+    settings = info.outcome_settings
     # In memory, the outcome can be had as it was before any margin.
     blocks = experiment.blocks if experiment.table is None else experiment.observed
     sides = [

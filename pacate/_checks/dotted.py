@@ -41,7 +41,7 @@ def refuse_dotted_outcomes(
     experiment: Experiment, draw: Callable[[Block], Draw]
 ) -> None:
     info = experiment.info
-    design = experiment.info.design
+    design = info.design
     column_of = {
         j: column
         for piece, span in design.spans()

@@ -40,7 +40,7 @@ class OutcomeSummary(NamedTuple):
     @classmethod
     def of(cls, experiment: Experiment) -> OutcomeSummary:
         info = experiment.info
-        sample = experiment.info.sample
+        sample = info.sample
         level = sample.outcome.total[0] / sample.sum_weights
         common = [sample.outcome.low[0], sample.outcome.high[0], 0.0]
 

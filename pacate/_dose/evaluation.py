@@ -50,9 +50,7 @@ class ValuedRows(DosedRows):
     """Rows with unbiased estimates of what two lists earn on each."""
 
     profit: Array  # (2, rows): the rule's, then the single dose's
-    paid: Array | None = (
-        None  # the cost of the row's own dose; earlier releases lack it
-    )
+    paid: Array | None = None  # for the row's own dose; earlier releases lack it
 
 
 def inspect_holdout(

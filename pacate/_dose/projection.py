@@ -170,7 +170,7 @@ class Projection:
         carries the error of that regression.
         """
         rows = self._rows
-        (eigvals, eigvecs) = np.linalg.eigh(self.cov)
+        eigvals, eigvecs = np.linalg.eigh(self.cov)
         contrast = np.broadcast_to(self.whitening @ contrast, self.centred.shape)
         spanned = eigvals > LEAST_SPREAD
         score = self.centred * self.residual

@@ -327,7 +327,7 @@ class DoseResults(DoseRule, StackedForTables, ProfitAlignedResults):
             new_rows = self._check_new_rows(scoring.experiment)
             found = inspect_holdout(scoring.experiment, rows, valued)
             source = source_of(new_rows)
-            (checks, remarks) = conclude(found, new_rows)
+            checks, remarks = conclude(found, new_rows)
             notes += remarks
         paid = scoring.price * cost_of(rows.dose)
         return DoseEvaluation(info, rows, paid, valued, source, limits, notes, checks)

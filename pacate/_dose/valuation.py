@@ -130,7 +130,7 @@ class Valuation:
         scores = self._by_rule(part, limited)
         menu = self.menu._replace(basis=self.fitted_flexible(self.menu.doses))
         count = len(part.rows)
-        (first, last) = scores.allowed
+        first, last = scores.allowed
         if limited:  # it must spend what the rule does, on these very rows
             price = np.average(scores.price, weights=scores.size)
             allowed = scores.allowed

@@ -108,7 +108,7 @@ def measure_gaps(
 ) -> Gaps:
     def sums(block: Block) -> Sums:
         x = values(block)
-        (contrast, variance) = draw(block)
+        contrast, variance = draw(block)
         weights = block.row_weights
         squared_weights = block.weigh_one(weights)
         every = [weights[None], weights * contrast]
@@ -200,7 +200,7 @@ def _cluster_z(
 
     def columns(block: Block) -> Array:
         x = centred(block)
-        (contrast, variance) = draw(block)
+        contrast, variance = draw(block)
         products = [a * x for a in (*contrast, *np.sqrt(variance))]
         mix = contrast.sum(axis=0)
         return np.vstack([*products, mix, mix**2])

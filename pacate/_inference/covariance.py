@@ -183,7 +183,7 @@ def estimate_covariance(
         count = len(draws)
     else:
         correct = bool(options.get("use_correction", True))
-        (matrix, clusters) = sandwich(problem, fit_stats, kind, sampling, correct, meat)
+        matrix, clusters = sandwich(problem, fit_stats, kind, sampling, correct, meat)
         count = 0
     refuse_one_cluster(clusters)
     if n_cluster_dims == 2:

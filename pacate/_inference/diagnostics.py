@@ -155,7 +155,7 @@ def attention_gram(problem: Problem, fit_stats: FitStatistics) -> tuple[Array, f
 
 def hat_matrix(problem: Problem, fit_stats: FitStatistics) -> Array:
     """Return the matrix that turns the preconditioned columns into leverages."""
-    (gram, sum_weights) = attention_gram(problem, fit_stats)
+    gram, sum_weights = attention_gram(problem, fit_stats)
     after = problem.preconditioner.after
     return (
         after

@@ -177,7 +177,7 @@ def level_contrasts(
             f"factor_labels has {len(labels)} labels for {len(levels)} levels."
         )
     names = levels if labels is None else labels
-    (first, second) = np.triu_indices(len(levels), 1)
+    first, second = np.triu_indices(len(levels), 1)
     rows = (coding[second] - coding[first]) @ np.eye(len(design.names))[span]
     return (
         rows,

@@ -21,7 +21,7 @@ from pacate.exceptions import DataError
 
 def checked_moments(experiment: Experiment) -> tuple[DesignMoments, Experiment]:
     """Sum the design's moments, and refuse one that cannot identify effects."""
-    (moments, blocks) = moments_and_sample(experiment.blocks)
+    moments, blocks = moments_and_sample(experiment.blocks)
     info = experiment.info
     try:
         _refuse_collinear(moments.basis, info.design, moments.nobs)

@@ -136,7 +136,7 @@ class LinearFamily(ModelFamily[FoldFits]):
 
     def _advance(self, fits: FoldFits, sigma: float, many_rows: bool) -> list[Solution]:
         """Move the fit to all rows, and then those without each fold, to a sigma."""
-        (last, *folds) = fits.solutions
+        last, *folds = fits.solutions
         before = fits.previous
         close = _spread(fits.solutions) < SAME_MAXIMUM * sigma
         if close and last.sigma < before.sigma < math.inf:

@@ -51,7 +51,7 @@ def _fullest_list(
         (k for k, spend in enumerate(spends) if _limit_exceeded(found, spend)),
         key=lambda k: reach[k][0] * profits.value[f"{names[k]} vs none"],
     )
-    (q, limit) = reach[best]
+    q, limit = reach[best]
     name = names[best]
     rule, every, gap = (
         row_of(profits, row)

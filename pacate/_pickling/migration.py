@@ -136,9 +136,8 @@ def serve_old_paths() -> None:
     for path in _OLD_PATHS:
         name = f"pacate.{path}"
         file = root.joinpath(*path.split("."))
-        if (file / "__init__.py").exists() or file.with_suffix(
-            ".py"
-        ).exists():  # which must not be hidden
+        # A module that still has that name must not be hidden.
+        if (file / "__init__.py").exists() or file.with_suffix(".py").exists():
             importlib.import_module(name)
         module = sys.modules.setdefault(name, ModuleType(name))
         vars(module)["__getattr__"] = partial(_old_class, path)

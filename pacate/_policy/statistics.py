@@ -253,7 +253,7 @@ def calibration_line(blocks: Blocks, sampling: Sampling, folds: int) -> Means:
 
     totals = blocks.reduce(levels)
     level = totals[1] / totals[0]
-    (sum_weights, _, mean, square) = totals.sum(axis=1)
+    sum_weights, _, mean, square = totals.sum(axis=1)
 
     def moments(block: ListedRows) -> Array:
         centred = block.predicted[0] - level[fold_of(block)]

@@ -79,7 +79,7 @@ def tree_effects(
     encoded = []
     for j, *ends in stored["numbers"]:
         x = inputs[int(j)]
-        (low, high, median) = map(number, ends)
+        low, high, median = map(number, ends)
         ways = [(sql.is_null(x), median), (op(x, "<", low), low)]
         encoded.append(float_case([*ways, (op(x, ">", high), high)], x))
     for j, code in stored["indicators"]:

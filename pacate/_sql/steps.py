@@ -101,9 +101,8 @@ class Steps:
             return self.let(case([(is_number, sql.double(column))]))
         if not maybe_boolean or self.dialect in ("duckdb", "spark"):
             return sql.double(column)
-        if (
-            self.dialect == "snowflake"
-        ):  # only in a variant does a boolean become a float
+        if self.dialect == "snowflake":
+            # Only in a variant does a boolean become a float.
             return self.let(sql.call("TO_DOUBLE", sql.call("TO_VARIANT", column)))
         # Only by way of text do the others cast both booleans and numbers.
         text = sql.cast(column, "TEXT")
