@@ -97,6 +97,7 @@ def test_what_a_call_returns_has_a_public_home(data):
         assert type(value).__module__ == "pacate.results"
 
 
+@pytest.mark.slow
 def test_importing_loads_no_extra():
     loaded = run("import sys, pacate; print(*sys.modules)").split()
     assert not {"torch", "dask", "sklearn", "matplotlib", "lightgbm"}.intersection(
@@ -104,6 +105,7 @@ def test_importing_loads_no_extra():
     )
 
 
+@pytest.mark.slow
 def test_without_extras_each_feature_names_its_own():
     plot, network, trees, regressor = run(WITHOUT_EXTRAS).splitlines()
     assert "pacate[plot]" in plot

@@ -39,6 +39,7 @@ def test_starts_where_the_hessian_is_indefinite(data, res):
 
 
 @given(st.floats(-6, 6), st.floats(-6, 6), st.sampled_from([0.8, "cv"]))
+@pytest.mark.slow
 def test_units_change_no_decision_or_statistic(outcome, covariate, sigma):
     data, a, b = trial(1500), 10**outcome, 10**covariate
     first = model(data, sigma=sigma).fit()

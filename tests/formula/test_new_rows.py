@@ -79,6 +79,7 @@ def test_polars_and_dask_give_the_same(data, terms):
     same(res.predict(dd.from_pandas(data, npartitions=3)).compute(), res.predict(data))
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_a_method_of_a_transform(data, tmp_path):
     res = fit(data, "center(z).clip(0)")
     res.export(tmp_path / "rule.json")

@@ -27,6 +27,7 @@ def path(tmp_path, res):
     return tmp_path / "rule.json"
 
 
+@pytest.mark.slow
 def test_a_new_process_predicts_the_same(data, tmp_path):
     res = model(data, RICH, sigma=3, cost="price").fit()
     res.export(tmp_path / "rule.json")

@@ -173,6 +173,7 @@ def test_a_new_process_needs_only_pickle(written, release):
     assert python("-c", code, *paths).decode().splitlines() == ["(0, 1)"] * len(paths)
 
 
+@pytest.mark.slow
 def test_no_private_path_is_stored(written):
     for path in written("now").glob("*.pickle"):
         content = path.read_bytes().replace(b"pacate._Module", b"")  # a tag, not a path

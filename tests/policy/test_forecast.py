@@ -55,6 +55,7 @@ def test_the_forecast_values_the_recommended_list(res, limits):
     assert "Total profit" in found._repr_html_()
 
 
+@pytest.mark.slow
 def test_the_error_allows_for_the_cut_off(data):
     """With little noise, most of the naive variance is in who makes the list."""
 
